@@ -1,0 +1,28 @@
+"""What some tests need from outside the repository. Without it they skip, or fail in CI."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+def lacking(what):
+    if os.environ.get("CI") == "true":
+        pytest.fail(f"CI must have {what}")
+    pytest.skip(f"needs {what}")
+
+
+def shared(name):
+    """A file in the folder of reference cases and data that lies beside the checkout."""
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        lacking(f"../shared/{name}")
+    return path
+
+
+def program(name):
+    found = shutil.which(name) or shutil.which(name, path="/usr/sbin:/usr/local/sbin")
+    return found or lacking(f"the program {name}")

@@ -1,0 +1,81 @@
+"""Turn the arrays that callers pass into the engine's readings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.core import checks
+from tracker.core.arrays import Floats
+from tracker.core.model import Layout, Model
+from tracker.engine.batch import Readings
+from tracker.errors import ParameterError
+
+
+def as_readings(
+    model: Model,
+    y: ArrayLike,
+    times: ArrayLike | None,
+    inputs: ArrayLike | None,
+    ids: Sequence[object] | None,
+) -> Readings:
+    symbols = model.alphabet()
+    values = as_table("y", y) if symbols is None else _indices(y, symbols)
+    count = len(values)
+    unknown = np.full(count, np.nan)
+    t = unknown if times is None else as_seconds(times)
+    u = np.empty((count, 0)) if inputs is None else as_table("inputs", inputs)
+    names = [""] * count if ids is None else list(map(checks.symbol_text, ids))
+    for key, length in ("times", len(t)), ("inputs", len(u)), ("ids", len(names)):
+        if length != count:
+            raise ParameterError(key, f"has {length} entries for {count} readings; give one each")
+    return Readings(names, t, unknown, values, u, unknown)
+
+
+def as_table(key: str, values: ArrayLike) -> Floats:
+    """(N, columns), with NaN for whatever is masked, None or infinite."""
+    try:
+        table = np.array(np.ma.asarray(values, float).filled(np.nan), order="C")
+    except (TypeError, ValueError) as error:
+        raise ParameterError(key, f"must hold only numbers ({error})") from None
+    if table.ndim not in (1, 2):
+        raise ParameterError(key, f"has shape {table.shape}; give it one row per reading")
+    table[np.isinf(table)] = np.nan
+    return table if table.ndim == 2 else table.reshape(-1, 1)
+
+
+def as_seconds(times: ArrayLike) -> Floats:
+    given: Any = np.asarray(times)
+    if given.dtype.kind == "M":
+        given = (given - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    t = as_table("times", given)
+    if t.shape[1] != 1 or np.isnan(t).any():
+        raise ParameterError("times", "must hold one finite time per reading")
+    return t.reshape(-1)
+
+
+def _indices(y: ArrayLike, symbols: tuple[str, ...]) -> Floats:
+    """A symbol that the model does not know is a missing reading."""
+    index = {symbol: float(i) for i, symbol in enumerate(symbols)}
+    words = np.asarray(y, object)
+    if words.shape[1:] not in ((), (1,)) or not words.ndim:
+        raise ParameterError("y", f"has shape {words.shape}; give one symbol per reading")
+    known = [index.get(checks.symbol_text(word), np.nan) for word in words.flat]
+    return np.array(known, float).reshape(-1, 1)
+
+
+def as_layout(fields: int, inputs: int, predict: Sequence[float], predict_state: bool) -> Layout:
+    horizons = checks.positive("predict", predict).ravel().tolist() if np.size(predict) else []
+    return Layout(
+        fields=tuple(f"y{i}" for i in range(fields)),
+        inputs=tuple(f"u{i}" for i in range(inputs)),
+        horizons=tuple(horizons),
+        predict_state=predict_state,
+    )
+
+
+def check_span(model: Model, steps: int) -> None:
+    if 0 < model.span() < steps:
+        problem = f"has matrices for {model.span()} steps, but there are {steps}"
+        raise ParameterError("model", f"{problem}; give each one entry per reading")

@@ -1,0 +1,99 @@
+"""Filter arrays, or one reading at a time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.api.arrays import as_layout, as_readings, check_span
+from tracker.core.model import Model
+from tracker.engine.batch import Estimates, Readings
+from tracker.engine.engine import Engine, Rules
+from tracker.errors import ParameterError
+
+
+def filter(
+    model: Model,
+    y: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
+    ids: Sequence[object] | None = None,
+    predict: Sequence[float] = (1,),
+    predict_state: bool = False,
+    gate: float = 0.0,
+    reset_after: int = 3,
+) -> Estimates:
+    """Estimate each of N readings from it and those before it.
+
+    `y` is (N,) or (N, fields), with NaN for a missing value, or N symbols. `times` (N,) is in
+    seconds or `datetime64`; without it, readings are one second apart. `inputs` is (N, inputs).
+    `ids` (N,) names each reading's stream, if there are several. The rest are the track keys of
+    the same names.
+    """
+    online = Filter(
+        model, predict=predict, predict_state=predict_state, gate=gate, reset_after=reset_after
+    )
+    return online._step(as_readings(model, y, times, inputs, ids))
+
+
+class Filter:
+    """Filters one reading at a time. The options are those of `filter`."""
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        predict: Sequence[float] = (1,),
+        predict_state: bool = False,
+        gate: float = 0.0,
+        reset_after: int = 3,
+    ) -> None:
+        self._model = model
+        self._forecasts = predict, predict_state
+        self._rules = Rules(gate=gate, reset_after=reset_after)
+        self._engine: Engine | None = None  # The first reading tells the number of fields.
+
+    def update(
+        self,
+        y: ArrayLike | None,
+        *,
+        time: float | np.datetime64 | None = None,
+        inputs: ArrayLike | None = None,
+        id: object = "",
+        model: Model | None = None,
+    ) -> Estimates:
+        """Take in one reading, or None for a missing one. The result's arrays have no first axis.
+
+        `model` stands in for the filter's own from this step on, and must have the same sizes.
+        """
+        if model is not None:
+            self._switch(model)
+        if y is None:
+            fields = len(self._engine.layout.fields) if self._engine else self._model.sizes()[0]
+            y = np.full(fields, np.nan)
+        times = None if time is None else np.array([time])
+        u = None if inputs is None else np.ravel(inputs)[None]
+        return self._step(as_readings(self._model, np.ma.ravel(y)[None], times, u, [id])).take(0)
+
+    def _switch(self, model: Model) -> None:
+        if self._engine:
+            estimator = model.bind(self._engine.layout)
+            if (model.kind, estimator.width) != (self._model.kind, self._engine.estimator.width):
+                raise ParameterError("model", "must have the kind and sizes of the one before it")
+            self._engine.estimator = estimator
+        self._model = model
+
+    def _step(self, readings: Readings) -> Estimates:
+        sizes = readings.y.shape[1], readings.u.shape[1]
+        if self._engine is None:
+            self._engine = Engine(self._model, as_layout(*sizes, *self._forecasts), self._rules)
+        layout = self._engine.layout
+        for key, size, names in zip(
+            ("y", "inputs"), sizes, (layout.fields, layout.inputs), strict=True
+        ):
+            if size != len(names):
+                raise ParameterError(key, f"has {size} values, but earlier ones had {len(names)}")
+        estimates = self._engine.step(readings)
+        check_span(self._model, estimates.seq.max(initial=0))
+        return estimates

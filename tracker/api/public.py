@@ -1,0 +1,31 @@
+"""The names that `tracker` exports. Each is a promise to keep it working."""
+
+from tracker.api.filtering import Filter, filter
+from tracker.api.simulation import simulate
+from tracker.core.model import Sample
+from tracker.engine.batch import Estimates
+from tracker.errors import TrackerError
+from tracker.hmm.emissions.categorical import Categorical
+from tracker.hmm.emissions.gaussian import Gaussian
+from tracker.hmm.emissions.poisson import Poisson
+from tracker.hmm.model import HMM
+from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
+from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
+
+__all__ = [
+    "HMM",
+    "Categorical",
+    "ConstantAcceleration",
+    "ConstantVelocity",
+    "ContinuousLinearGaussian",
+    "Estimates",
+    "Filter",
+    "Gaussian",
+    "LinearGaussian",
+    "Poisson",
+    "RandomWalk",
+    "Sample",
+    "TrackerError",
+    "filter",
+    "simulate",
+]

@@ -1,0 +1,191 @@
+"""The interface between the engine and a model family.
+
+A `Model` is an immutable set of parameters. Bound to a track's `Layout` it gives an `Estimator`,
+which calls the kernels. Neither holds any stream's state: that is one row of floats in a table
+that the engine owns, so copying, saving and rewinding a stream need no help from the model.
+"""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tracker.core.arrays import Codes, Floats, Ints
+from tracker.errors import ParameterError
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a track measures, and what it wants to know."""
+
+    fields: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    horizons: tuple[float, ...] = (1,)
+    predict_state: bool = False
+    angles: tuple[str, ...] = ()
+    own_std: bool = False  # Readings may bring their own accuracy.
+
+    def whole_horizons(self) -> list[int]:
+        if any(horizon != int(horizon) for horizon in self.horizons):
+            raise ParameterError("predict", "counts steps for this model; use whole numbers")
+        return [int(horizon) for horizon in self.horizons]
+
+    def refuse(self, kind: str, *keys: str) -> None:
+        """Raise if the track sets one of these keys, which the model would otherwise ignore."""
+        used = {"inputs": self.inputs, "angles": self.angles, "std_field": self.own_std}
+        for key in keys:
+            if used[key]:
+                raise ParameterError(key, f"has no meaning for {kind}; remove it")
+
+
+class Steps(NamedTuple):
+    """N readings, each in its stream's order. NaN marks a missing value."""
+
+    rows: Ints  # (N,) the stream's row in the state table
+    seq: Ints  # (N,) the stream's count of readings, from 1
+    t: Floats  # (N,) Unix seconds
+    dt: Floats  # (N,) seconds since the stream's last step; NaN starts the row afresh
+    y: Floats  # (N, fields) values, or indices into the model's symbols
+    u: Floats  # (N, inputs)
+    std: Floats  # (N,) the reading's own accuracy
+
+    def take(self, index: NDArray[Any] | slice) -> "Steps":
+        return Steps(*(column[index] for column in self))
+
+
+class Outcome(NamedTuple):
+    """What N steps gave."""
+
+    status: Codes  # (N,)
+    log_likelihood: Floats  # (N,)
+    p_value: Floats  # (N,)
+    snapshots: Floats  # (N, width) the stream's row just after the step
+
+    @classmethod
+    def empty(cls, steps: int, width: int) -> "Outcome":
+        return cls(
+            np.empty(steps, np.int8), np.empty(steps), np.empty(steps), np.empty((steps, width))
+        )
+
+
+ABSENT: NDArray[Any] = np.empty(0)
+
+
+def _absent() -> Any:
+    return field(default_factory=lambda: ABSENT)
+
+
+@dataclass(kw_only=True)
+class Belief:
+    """Posteriors and forecasts for N readings. What a model does not have is an empty array.
+
+    There are m fields, n continuous states, K discrete states, S symbols and H horizons.
+    """
+
+    value: Floats = _absent()  # (N, m) the measurement without its noise
+    std: Floats = _absent()  # (N, m)
+    mean: Floats = _absent()  # (N, n)
+    cov: Floats = _absent()  # (N, n, n)
+    state: Ints = _absent()  # (N,) the index of the likeliest discrete state
+    probabilities: Floats = _absent()  # (N, K)
+    predictive_mean: Floats = _absent()  # (N, H, m) a future measurement, noise included
+    predictive_cov: Floats = _absent()  # (N, H, m, m)
+    predictive_probabilities: Floats = _absent()  # (N, H, K)
+    predictive_symbols: Floats = _absent()  # (N, H, S)
+    predictive_state_mean: Floats = _absent()  # (N, H, n)
+    predictive_state_cov: Floats = _absent()  # (N, H, n, n)
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """The parts that are present, by name."""
+        return {name: part for name in _PARTS if (part := getattr(self, name)) is not ABSENT}
+
+    def map(self, change: Callable[[NDArray[Any]], NDArray[Any]]) -> "Belief":
+        return Belief(**{name: change(part) for name, part in self.arrays().items()})
+
+
+_PARTS = tuple(part.name for part in fields(Belief))
+
+
+@dataclass(kw_only=True)
+class Sample:
+    """Simulated streams, with the truth behind them."""
+
+    readings: Floats  # (streams, steps, m) values, or indices into the model's symbols
+    continuous: Floats = _absent()  # (streams, steps, n)
+    discrete: Ints = _absent()  # (streams, steps) indices into the model's states
+
+
+class Estimator(ABC):
+    """A model made ready for one layout."""
+
+    width: int  # floats in a stream's row
+    components: tuple[str, ...] = ()  # names of the continuous states
+    states: tuple[str, ...] = ()  # names of the discrete states
+    symbols: tuple[str, ...] = ()  # what a reading can be, if it is not a number
+
+    @abstractmethod
+    def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
+        """Apply the readings in order to their rows of `table` (streams, width)."""
+
+    @abstractmethod
+    def describe(self, snapshots: Floats, steps: Steps) -> Belief:
+        """Posteriors and forecasts from the rows (N, width) that `steps` left."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
+        """Draw streams at the times `t` (steps,), driven by `u` (streams, steps, inputs)."""
+
+
+class Parameters:
+    """An immutable value whose constructor's keywords are its attributes and its config keys."""
+
+    kind: ClassVar[str]
+
+    @classmethod
+    def keys(cls) -> tuple[str, ...]:
+        return tuple(inspect.signature(cls).parameters)
+
+    def parameters(self) -> dict[str, Any]:
+        """The keywords that would build this value again."""
+        keys = self.keys()
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        return type(self)(**self.parameters() | changes)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"{type(self).__name__} is immutable; use replace({name}=...)")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{key}={value.tolist() if isinstance(value, np.ndarray) else value!r}"
+            for key, value in self.parameters().items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Model(Parameters, ABC):
+    """How a stream evolves, and how readings arise from it."""
+
+    @abstractmethod
+    def bind(self, layout: Layout) -> Estimator:
+        """Raises ParameterError if a parameter is unset or does not suit the layout."""
+
+    def alphabet(self) -> tuple[str, ...] | None:
+        """The symbols that readings take: None for numbers, empty if they are yet to be learned."""
+        return None
+
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of fields and inputs that the parameters imply."""
+        return 1, 0
+
+    def span(self) -> int:
+        """How many steps its time-varying parameters cover; 0 if it has none."""
+        return 0

@@ -1,0 +1,64 @@
+"""What goes into the engine and what comes out."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tracker.core.arrays import Codes, Floats, Ints
+from tracker.core.model import ABSENT, Belief
+from tracker.core.status import DUPLICATE, STATUS_NAMES
+
+
+class Readings(NamedTuple):
+    """N readings of any streams, in arrival order. NaN marks what is not known."""
+
+    ids: list[str]
+    t: Floats  # (N,) the sensor's time in Unix seconds; else `arrival`; else the stream's count
+    arrival: Floats  # (N,) Unix seconds
+    y: Floats  # (N, fields) values, or indices into the model's symbols
+    u: Floats  # (N, inputs)
+    std: Floats  # (N,) the reading's own accuracy
+
+    def take(self, index: Ints) -> "Readings":
+        return Readings([self.ids[i] for i in index.tolist()], *(c[index] for c in self[1:]))
+
+
+@dataclass(kw_only=True)
+class Estimates(Belief):
+    """One estimate per reading: the parts of `Belief`, and those below.
+
+    A duplicate or late reading has NaN for every number that the filter would have given.
+    """
+
+    ids: list[str]
+    seq: Ints  # (N,) the stream's count of readings, from 1
+    t: Floats  # (N,) Unix seconds
+    codes: Codes  # (N,) indices into STATUS_NAMES
+    log_likelihood: Floats  # (N,) log p(reading | earlier ones); NaN where it has no meaning
+    p_value: Floats  # (N,)
+    previous_state: Ints = field(default_factory=lambda: ABSENT)  # (N,) −1 where there was none
+
+    @property
+    def status(self) -> NDArray[np.str_]:
+        """(N,) "ok", "missing", "outlier", "reset", "stale", "duplicate" or "late"."""
+        return np.array(STATUS_NAMES)[self.codes]
+
+    @property
+    def applied(self) -> NDArray[np.bool_]:
+        """(N,) false for the readings that were left out, as duplicate or late."""
+        return self.codes < DUPLICATE
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def take(self, index: Ints | int) -> Self:
+        """The estimates at `index`. A single number gives one, with no first axis."""
+        ids = self.ids
+        parts: dict[str, Any] = {
+            part.name: value[index]
+            for part in fields(self)
+            if part.name != "ids" and (value := getattr(self, part.name)) is not ABSENT
+        }
+        return type(self)(ids=[ids[i] for i in np.atleast_1d(index).tolist()], **parts)

@@ -1,0 +1,75 @@
+"""One track's filters. The daemon, the commands and the Python API all get their numbers here."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tracker.core import checks
+from tracker.core.arrays import Ints
+from tracker.core.model import Layout, Model, Steps
+from tracker.core.status import OK
+from tracker.engine.batch import Estimates, Readings
+from tracker.engine.clocks import admit, digest, swap_states
+from tracker.engine.streams import Streams
+from tracker.errors import ParameterError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """How a track treats its streams. The names are the config's."""
+
+    gate: float = 0.0
+    reset_after: int = 3
+    max_streams: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.gate < 1:
+            raise ParameterError("gate", f"is {self.gate:g}; use a small p-value such as 1e-6")
+        checks.count("reset_after", self.reset_after, most=10**9)
+        checks.count("max_streams", self.max_streams, most=10**9)
+
+
+class Engine:
+    def __init__(self, model: Model, layout: Layout, rules: Rules) -> None:
+        self.layout, self.rules = layout, rules
+        self.estimator = model.bind(layout)
+        self.streams = Streams(self.estimator.width, rules.max_streams)
+
+    def step(self, readings: Readings) -> Estimates:
+        """Apply a batch in order. How readings are split into batches changes no result."""
+        streams, rules = self.streams, self.rules
+        before = streams.readings
+        rows, fresh = streams.locate(readings.ids)
+        marks = readings.t, readings.arrival, digest(readings.y, readings.u)
+        codes, seq, t, dt = admit(streams.clocks, rows, fresh, before, *marks)
+        steps = Steps(rows, seq, t, dt, readings.y, readings.u, readings.std)
+        taken = np.flatnonzero(codes == OK)
+        if len(taken) < len(rows):
+            steps = steps.take(taken)
+
+        outcome = self.estimator.step(streams.states, steps, float(rules.gate), rules.reset_after)
+        codes[taken] = outcome.status
+        parts = self.estimator.describe(outcome.snapshots, steps).arrays()
+        parts |= {"log_likelihood": outcome.log_likelihood, "p_value": outcome.p_value}
+        if self.estimator.states:
+            previous = swap_states(streams.clocks, steps.rows, steps.seq, parts["state"])
+            parts["previous_state"] = previous
+        if len(taken) < len(rows):
+            parts = {name: _spread(part, taken, len(rows)) for name, part in parts.items()}
+        return Estimates(ids=readings.ids, seq=seq, t=t, codes=codes, **parts)
+
+    def warm_up(self) -> None:
+        """Compile the kernels, or load them, by running a batch of nothing."""
+        none, layout = np.empty(0), self.layout
+        y, u = np.empty((0, len(layout.fields))), np.empty((0, len(layout.inputs)))
+        self.step(Readings([], none, none, y, u, none))
+
+
+def _spread(part: NDArray[Any], index: Ints, count: int) -> NDArray[Any]:
+    """`part` at `index` of `count` rows, with NaN or −1 in the others."""
+    blank = np.nan if part.dtype.kind == "f" else -1
+    result = np.full((count, *part.shape[1:]), blank, part.dtype)
+    result[index] = part
+    return result

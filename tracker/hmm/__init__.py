@@ -1,0 +1,1 @@
+"""Hidden Markov models. The recursions take log-likelihoods, and know no emission."""

@@ -1,0 +1,1 @@
+"""How readings arise from a hidden state. One module for each kind."""

@@ -1,0 +1,1 @@
+"""Linear Gaussian models: the timed kinematic ones, and general discrete and continuous ones."""

@@ -1,0 +1,189 @@
+"""Timed models in which each field is a value and its derivatives."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.core import checks, ud
+from tracker.core.arrays import Floats
+from tracker.core.model import Belief, Estimator, Layout, Model, Outcome, Sample, Steps
+from tracker.errors import ParameterError
+from tracker.kalman import axes
+from tracker.kalman.discretise import discretise
+from tracker.kalman.kinematic_kernels import (
+    filter_kinematic,
+    integrator_steps,
+    moments,
+    values,
+    wander,
+)
+
+RATE_PRIOR = 1e6  # A new stream's rates are this many times less certain than its noise suggests.
+GEODETIC_RATE_PRIOR = (0.0, 1e3, 1e2)  # m/s and m/s²: anything from a buoy to a satellite
+
+
+class Kinematic(Model):
+    """Each field follows a chain of integrators that white noise drives.
+
+    `measurement_std` is in the field's unit, and `process_std` is the change of the highest
+    derivative per √s; each is one number or one per field. With `geodetic`, the first two fields
+    are latitude and longitude in degrees, and both noises are in metres. The state is all values,
+    then all rates, then all accelerations.
+    """
+
+    order: ClassVar[int]  # states per field
+
+    def __init__(
+        self,
+        *,
+        process_std: ArrayLike | None = None,
+        measurement_std: ArrayLike | None = None,
+        geodetic: bool = False,
+    ) -> None:
+        self.process_std = _noise("process_std", process_std, or_zero=True)
+        self.measurement_std = _noise("measurement_std", measurement_std, or_zero=False)
+        self.geodetic = checks.flag("geodetic", geodetic)
+
+    def transitions(self, dt: Floats) -> tuple[Floats, Floats]:
+        """F (N, n, n) and the factors of Q (N, n·n) of one axis, for `process_std` = 1."""
+        return integrator_steps(dt, self.order, False)
+
+    def sizes(self) -> tuple[int, int]:
+        given = [std.size for std in (self.process_std, self.measurement_std) if std is not None]
+        return max([1 + self.geodetic, *given]), 0
+
+    def bind(self, layout: Layout) -> Estimator:
+        return KinematicEstimator(self, layout)
+
+
+class RandomWalk(Kinematic):
+    """Values that drift. See `Kinematic` for the parameters."""
+
+    kind = "random_walk"
+    order = 1
+
+
+class ConstantVelocity(Kinematic):
+    """Values whose rates drift. See `Kinematic` for the parameters.
+
+    With `piecewise`, `process_std` is an acceleration (units/s²) that is held over each step.
+    """
+
+    kind = "constant_velocity"
+    order = 2
+
+    def __init__(
+        self,
+        *,
+        process_std: ArrayLike | None = None,
+        measurement_std: ArrayLike | None = None,
+        geodetic: bool = False,
+        piecewise: bool = False,
+    ) -> None:
+        super().__init__(
+            process_std=process_std, measurement_std=measurement_std, geodetic=geodetic
+        )
+        self.piecewise = checks.flag("piecewise", piecewise)
+
+    def transitions(self, dt: Floats) -> tuple[Floats, Floats]:
+        return integrator_steps(dt, self.order, self.piecewise)
+
+
+class ConstantAcceleration(Kinematic):
+    """Values whose accelerations drift. See `Kinematic` for the parameters.
+
+    `decay` (per second) makes the acceleration fade, as in Singer's model of a manoeuvre.
+    """
+
+    kind = "constant_acceleration"
+    order = 3
+
+    def __init__(
+        self,
+        *,
+        process_std: ArrayLike | None = None,
+        measurement_std: ArrayLike | None = None,
+        geodetic: bool = False,
+        decay: float = 0.0,
+    ) -> None:
+        super().__init__(
+            process_std=process_std, measurement_std=measurement_std, geodetic=geodetic
+        )
+        self.decay = checks.amount("decay", decay, or_zero=True)
+
+    def transitions(self, dt: Floats) -> tuple[Floats, Floats]:
+        if not self.decay:
+            return super().transitions(dt)
+        drift = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0], [0.0, 0.0, -self.decay]])
+        intervals, index = np.unique(dt, return_inverse=True)
+        F, _, Q = discretise(drift, np.diag([0.0, 0.0, 1.0]), intervals)
+        return F[index], ud.factors(Q)[index]
+
+
+def _noise(key: str, std: ArrayLike | None, *, or_zero: bool) -> Floats | None:
+    return None if std is None else checks.positive(key, std, or_zero=or_zero)
+
+
+class KinematicEstimator(Estimator):
+    def __init__(self, model: Kinematic, layout: Layout) -> None:
+        layout.refuse(model.kind, "inputs")
+        n, m = model.order, len(layout.fields)
+        self.model, self.order = model, (0,) * n
+        self.width = axes.FIRST_BLOCK + m * (axes.VALUE + n + n * n)
+        self.components = tuple(
+            field + suffix
+            for suffix in ("", "_rate", "_acceleration")[:n]
+            for field in layout.fields
+        )
+        self.kinds = np.array(
+            [axes.ANGLE if f in layout.angles else axes.PLAIN for f in layout.fields]
+        )
+        if model.geodetic:
+            if m < 2:
+                raise ParameterError("geodetic", "needs two `fields`: latitude, then longitude")
+            self.kinds[:2] = axes.GEODETIC
+        self.q = _variances("process_std", model.process_std, m)
+        self.r = _variances("measurement_std", model.measurement_std, m)
+
+        # The filter's own time constant scales the prior, so that no unit of time is favoured.
+        tau = (self.r / np.where(self.q > 0, self.q, self.r)) ** (1 / (2 * n - 1))
+        self._rate_prior = RATE_PRIOR**2 * self.r[:, None] / tau[:, None] ** (2 * np.arange(n))
+        self._rate_prior[self.kinds == axes.GEODETIC] = np.square(GEODETIC_RATE_PRIOR[:n])
+        self._now = model.transitions(np.empty(0))
+        self._ahead = model.transitions(np.array(layout.horizons, float))
+        self._layout = layout
+
+    def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
+        outcome = Outcome.empty(len(steps.rows), self.width)
+        readings = steps.rows, steps.dt, steps.y, steps.std, *self.model.transitions(steps.dt)
+        system = self.order, self.kinds, self.q, self.r, self._rate_prior
+        filter_kinematic(table, *readings, *system, gate, reset_after, *outcome)
+        return outcome
+
+    def describe(self, snapshots: Floats, steps: Steps) -> Belief:
+        n, shape = len(self.order), (snapshots, self.order, self.kinds)
+        value, std = values(snapshots, self.order, len(self.kinds))
+        mean, cov = moments(*shape, *self._now, n, False)
+        belief = Belief(value=value, std=std, mean=mean[:, 0], cov=cov[:, 0])
+        if self._layout.horizons:
+            belief.predictive_mean, belief.predictive_cov = moments(*shape, *self._ahead, 1, True)
+            if self._layout.predict_state:
+                forecast = moments(*shape, *self._ahead, n, False)
+                belief.predictive_state_mean, belief.predictive_state_cov = forecast
+        return belief
+
+    def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
+        shape = (len(u), len(t), len(self.kinds))
+        F, noise = self.model.transitions(np.diff(t, prepend=t[0]))
+        kicks = ud.draw(rng, noise[:, None], shape) * np.sqrt(self.q)[:, None]
+        errors = rng.standard_normal(shape) * np.sqrt(self.r)
+        states, readings = wander(np.zeros(shape[2]), self.order, self.kinds, F, kicks, errors)
+        return Sample(readings=readings, continuous=states)
+
+
+def _variances(key: str, std: Floats | None, fields: int) -> Floats:
+    std = checks.required(key, std)
+    if std.ndim:
+        std = checks.shaped(key, std, (fields,), "one per field, or one number for all")
+    return np.ones(fields) * std**2

@@ -1,0 +1,207 @@
+"""The Kalman filter for general linear models.
+
+A stream's row is its outlier count, its last known inputs u, the number 1, and a Gaussian in UD
+form. The 1 makes offsets the last column of the input matrices: with v = [u, 1],
+
+    x' = F x + B v + N(0, Q)        y = H x + D v + N(0, R)
+
+Each matrix comes as a stack. Step i uses entry `index[i]`, or the last if the stack is shorter, so
+a constant matrix is a stack of one.
+"""
+
+import math
+
+import numpy as np
+
+from tracker.core.arrays import Codes, Floats, Ints
+from tracker.core.jit import kernel, routine, view
+from tracker.core.rows import all_finite, copy, count_present, fill, hold
+from tracker.core.status import MISSING, OK, RESET, judge
+from tracker.core.tails import LOG_2PI, chi2_tail
+from tracker.core.ud import (
+    decorrelate,
+    factorise,
+    observe,
+    orthogonalise,
+    predict,
+    times_unit,
+    unit,
+)
+
+INPUTS = 1  # where v starts in a row
+RESTART_WIDENING = 1e6
+
+
+@view
+def pick(stack: Floats, index: int) -> Floats:
+    return stack[min(index, len(stack) - 1)]
+
+
+@routine
+def dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def filter_linear(
+    table: Floats,
+    rows: Ints,
+    dt: Floats,
+    y: Floats,
+    u: Floats,
+    std: Floats,
+    index: Ints,
+    F: Floats,
+    B: Floats,
+    noise: Floats,
+    H: Floats,
+    D: Floats,
+    R: Floats,
+    prior: Floats,
+    gate: float,
+    reset_after: int,
+    status: Codes,
+    log_likelihood: Floats,
+    p_value: Floats,
+    snapshots: Floats,
+) -> None:
+    """`noise` holds the factors of Q; `prior` is the Gaussian at a stream's first reading."""
+    m, n = H.shape[1:]
+    start, size = INPUTS + u.shape[1] + 1, n + n * n
+    work = np.empty((n + 1, 2 * n))
+    trial, errors = np.empty(size), np.empty(m)
+    scratch = (np.empty((n, m)), np.empty((m, m)), np.empty(m * m), np.empty((3, n)))
+    for i in range(len(rows)):
+        row, at = table[rows[i]], index[i]
+        v, gaussian = row[INPUTS:start], row[start:]
+        fresh = math.isnan(dt[i])
+        if fresh:
+            fill(row, 0.0)
+            v[-1] = 1.0
+        hold(u[i], v)
+        if not fresh:
+            predict(gaussian, n, pick(F, at), pick(noise, at), 1.0, work)
+            for j in range(n):
+                gaussian[j] += dot(pick(B, at)[j], v)
+        overflowed = not all_finite(gaussian)
+        if fresh or overflowed:
+            copy(prior, gaussian, size)
+
+        status[i], log_likelihood[i], p_value[i] = MISSING, math.nan, math.nan
+        present = count_present(y[i])
+        for attempt in range(2 if present else 0):
+            copy(gaussian, trial, size)
+            for j in range(m):
+                errors[j] = y[i, j] - dot(pick(H, at)[j], trial) - dot(pick(D, at)[j], v)
+            chi2, log_det = update(trial, errors, pick(H, at), pick(R, at), std[i], scratch)
+            if attempt == 0:
+                log_likelihood[i] = -0.5 * (chi2 + log_det + present * LOG_2PI)
+                p_value[i] = chi2_tail(chi2, present)
+                status[i] = judge(row, log_likelihood[i], p_value[i], gate, reset_after)
+                if status[i] == RESET:
+                    _restart(gaussian, prior, n, chi2, work)
+                    continue
+            if (attempt or status[i] == OK) and all_finite(trial):
+                copy(trial, gaussian, size)
+            break
+        if overflowed:
+            status[i] = RESET
+        copy(row, snapshots[i], len(row))
+
+
+@routine
+def update(
+    gaussian: Floats,
+    errors: Floats,
+    H: Floats,
+    R: Floats,
+    std: float,
+    scratch: tuple[Floats, Floats, Floats, Floats],
+) -> tuple[float, float]:
+    """Condition on the innovations `errors` that are not NaN, and overwrite them.
+
+    Returns eᵀ S⁻¹ e and log det S. The fields are decorrelated, then taken one at a time. A
+    positive `std` stands in for R. `scratch` is shaped (n, m), (m, m), (m·m,) and (3, n).
+    """
+    columns, block, factor, vectors = scratch
+    m, n = H.shape
+    h, gain, before = vectors[0], vectors[1], vectors[2]
+    present = 0
+    for a in range(m):
+        if not math.isnan(errors[a]):
+            other = 0
+            for b in range(m):
+                if not math.isnan(errors[b]):
+                    block[present, other] = (a == b) * std * std if std > 0.0 else R[a, b]
+                    other += 1
+            for j in range(n):
+                columns[j, present] = H[a, j]
+            present += 1
+    present = 0
+    for a in range(m):
+        if not math.isnan(errors[a]):
+            errors[present] = errors[a]
+            present += 1
+    factorise(block, present, factor)
+    decorrelate(factor, present, errors)
+    for j in range(n):
+        decorrelate(factor, present, columns[j])
+        before[j] = gaussian[j]
+    chi2 = log_det = 0.0
+    for a in range(present):
+        error = errors[a]
+        for j in range(n):
+            h[j] = columns[j, a]
+            error -= h[j] * (gaussian[j] - before[j])
+        s = observe(gaussian, n, h, factor[a * present + a], error, gain)
+        chi2 += error * error / s
+        log_det += math.log(s)
+    return chi2, log_det
+
+
+@routine
+def _restart(gaussian: Floats, prior: Floats, n: int, chi2: float, work: Floats) -> None:
+    """Go back to the prior mean, with a covariance so wide that the next reading rules.
+
+    The prior's own covariance would not do: a narrow one would hold the stream away from its new
+    level, and lock it out. Directions in which neither covariance has any doubt stay certain.
+    """
+    widening = min(max(RESTART_WIDENING, chi2), 1e24) if chi2 < math.inf else 1.0
+    factor, first = gaussian[n:], prior[n:]
+    for j in range(n):
+        gaussian[j] = prior[j]
+        work[n, j], work[n, n + j] = widening * factor[j * n + j], widening * first[j * n + j]
+        for i in range(n):
+            work[i, j], work[i, n + j] = unit(factor, n, i, j), unit(first, n, i, j)
+    orthogonalise(work, work[n], n, 2 * n, factor)
+
+
+@kernel
+def project(
+    snapshots: Floats, index: Ints, A: Floats, B: Floats, C: Floats
+) -> tuple[Floats, Floats]:
+    """Means (N, H, p) and covariances (N, H, p, p) of A x + B v + N(0, C), for H such maps.
+
+    The stacks are A (·, H, p, n), B (·, H, p, inputs + 1) and C (·, H, p, p).
+    """
+    count, (_, maps, p, n) = len(snapshots), A.shape
+    start = INPUTS + B.shape[3]
+    mean, cov = np.empty((count, maps, p)), np.empty((count, maps, p, p))
+    AU = np.empty((p, n))
+    for i in range(count):
+        v, x, factor = snapshots[i, INPUTS:start], snapshots[i, start:], snapshots[i, start + n :]
+        for h in range(maps):
+            a, b, c = pick(A, index[i])[h], pick(B, index[i])[h], pick(C, index[i])[h]
+            for r in range(p):
+                mean[i, h, r] = dot(a[r], x) + dot(b[r], v)
+                for j in range(n):
+                    AU[r, j] = times_unit(a[r], factor, n, j)
+                for s in range(r + 1):
+                    total = c[r, s]
+                    for j in range(n):
+                        total += AU[r, j] * AU[s, j] * factor[j * n + j]
+                    cov[i, h, r, s] = cov[i, h, s, r] = total
+    return mean, cov

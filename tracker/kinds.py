@@ -1,0 +1,26 @@
+"""Every kind of model and emission, by its name in a config. A new kind is registered here."""
+
+from tracker.core.model import Parameters
+from tracker.hmm.emissions.categorical import Categorical
+from tracker.hmm.emissions.gaussian import Gaussian
+from tracker.hmm.emissions.poisson import Poisson
+from tracker.hmm.model import HMM
+from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
+from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
+
+Kinds = dict[str, type[Parameters]]
+
+
+def _by_name(*classes: type[Parameters]) -> Kinds:
+    return {cls.kind: cls for cls in classes}
+
+
+MODELS = _by_name(
+    RandomWalk,
+    ConstantVelocity,
+    ConstantAcceleration,
+    LinearGaussian,
+    ContinuousLinearGaussian,
+    HMM,
+)
+EMISSIONS = _by_name(Categorical, Gaussian, Poisson)
