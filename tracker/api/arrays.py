@@ -22,6 +22,8 @@ def as_readings(
 ) -> Readings:
     symbols = model.alphabet()
     values = as_table("y", y) if symbols is None else _indices(y, symbols)
+    if not values.shape[1]:
+        raise ParameterError("y", f"has shape {values.shape}; give each reading a value")
     count = len(values)
     unknown = np.full(count, np.nan)
     t = unknown if times is None else as_seconds(times)
@@ -36,7 +38,7 @@ def as_readings(
 def as_table(key: str, values: ArrayLike) -> Floats:
     """(N, columns), with NaN for whatever is masked, None or infinite."""
     try:
-        table = np.array(np.ma.asarray(values, float).filled(np.nan), order="C")
+        table: Floats = np.array(np.ma.asarray(values, float).filled(np.nan), order="C")
     except (TypeError, ValueError) as error:
         raise ParameterError(key, f"must hold only numbers ({error})") from None
     if table.ndim not in (1, 2):
@@ -48,7 +50,9 @@ def as_table(key: str, values: ArrayLike) -> Floats:
 def as_seconds(times: ArrayLike) -> Floats:
     given: Any = np.asarray(times)
     if given.dtype.kind == "M":
-        given = (given - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        given = given - np.datetime64(0, "s")
+    if given.dtype.kind == "m":
+        given = given / np.timedelta64(1, "s")
     t = as_table("times", given)
     if t.shape[1] != 1 or np.isnan(t).any():
         raise ParameterError("times", "must hold one finite time per reading")
@@ -62,7 +66,8 @@ def _indices(y: ArrayLike, symbols: tuple[str, ...]) -> Floats:
     if words.shape[1:] not in ((), (1,)) or not words.ndim:
         raise ParameterError("y", f"has shape {words.shape}; give one symbol per reading")
     known = [index.get(checks.symbol_text(word), np.nan) for word in words.flat]
-    return np.array(known, float).reshape(-1, 1)
+    masked = np.ma.getmaskarray(np.ma.asarray(y, object)).ravel()
+    return np.where(masked, np.nan, known).reshape(-1, 1)
 
 
 def as_layout(fields: int, inputs: int, predict: Sequence[float], predict_state: bool) -> Layout:
@@ -73,6 +78,13 @@ def as_layout(fields: int, inputs: int, predict: Sequence[float], predict_state:
         horizons=tuple(horizons),
         predict_state=predict_state,
     )
+
+
+def as_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        example = "RandomWalk(process_std=1, measurement_std=1)"
+        raise ParameterError("model", f"must be a model such as {example}, but is {model!r}")
+    return model
 
 
 def check_span(model: Model, steps: int) -> None:

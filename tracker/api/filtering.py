@@ -1,11 +1,12 @@
 """Filter arrays, or one reading at a time."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.api.arrays import as_layout, as_readings, check_span
+from tracker.api.arrays import as_layout, as_model, as_readings, check_span
 from tracker.core.model import Model
 from tracker.engine.batch import Estimates, Readings
 from tracker.engine.engine import Engine, Rules
@@ -27,14 +28,14 @@ def filter(
     """Estimate each of N readings from it and those before it.
 
     `y` is (N,) or (N, fields), with NaN for a missing value, or N symbols. `times` (N,) is in
-    seconds or `datetime64`; without it, readings are one second apart. `inputs` is (N, inputs).
-    `ids` (N,) names each reading's stream, if there are several. The rest are the track keys of
-    the same names.
+    seconds, `datetime64` or `timedelta64`; without it, readings are one second apart. `inputs` is
+    (N, inputs). `ids` (N,) names each reading's stream, if there are several. The rest are the
+    track keys of the same names.
     """
     online = Filter(
         model, predict=predict, predict_state=predict_state, gate=gate, reset_after=reset_after
     )
-    return online._step(as_readings(model, y, times, inputs, ids))
+    return online._step(model, as_readings(model, y, times, inputs, ids))
 
 
 class Filter:
@@ -49,7 +50,7 @@ class Filter:
         gate: float = 0.0,
         reset_after: int = 3,
     ) -> None:
-        self._model = model
+        self._model = as_model(model)
         self._forecasts = predict, predict_state
         self._rules = Rules(gate=gate, reset_after=reset_after)
         self._engine: Engine | None = None  # The first reading tells the number of fields.
@@ -67,33 +68,32 @@ class Filter:
 
         `model` stands in for the filter's own from this step on, and must have the same sizes.
         """
-        if model is not None:
-            self._switch(model)
+        model = self._model if model is None else as_model(model)
         if y is None:
-            fields = len(self._engine.layout.fields) if self._engine else self._model.sizes()[0]
+            fields = len(self._engine.layout.fields) if self._engine else model.sizes()[0]
             y = np.full(fields, np.nan)
         times = None if time is None else np.array([time])
-        u = None if inputs is None else np.ravel(inputs)[None]
-        return self._step(as_readings(self._model, np.ma.ravel(y)[None], times, u, [id])).take(0)
+        u = None if inputs is None else np.ma.ravel(inputs)[None]
+        return self._step(model, as_readings(model, np.ma.ravel(y)[None], times, u, [id])).take(0)
 
-    def _switch(self, model: Model) -> None:
-        if self._engine:
-            estimator = model.bind(self._engine.layout)
-            if (model.kind, estimator.width) != (self._model.kind, self._engine.estimator.width):
-                raise ParameterError("model", "must have the kind and sizes of the one before it")
-            self._engine.estimator = estimator
-        self._model = model
-
-    def _step(self, readings: Readings) -> Estimates:
+    def _step(self, model: Model, readings: Readings) -> Estimates:
+        """Every check comes before any change, so that a refused reading leaves no trace."""
         sizes = readings.y.shape[1], readings.u.shape[1]
-        if self._engine is None:
-            self._engine = Engine(self._model, as_layout(*sizes, *self._forecasts), self._rules)
-        layout = self._engine.layout
+        engine = self._engine or Engine(model, as_layout(*sizes, *self._forecasts), self._rules)
+        layout, streams = engine.layout, engine.streams
         for key, size, names in zip(
             ("y", "inputs"), sizes, (layout.fields, layout.inputs), strict=True
         ):
             if size != len(names):
                 raise ParameterError(key, f"has {size} values, but earlier ones had {len(names)}")
-        estimates = self._engine.step(readings)
-        check_span(self._model, estimates.seq.max(initial=0))
-        return estimates
+        if model.span():
+            for name, count in Counter(readings.ids).items():
+                row = streams.rows.get(name)
+                check_span(model, count + (0 if row is None else streams.clocks["seq"][row]))
+        if self._engine and model is not self._model:
+            estimator = model.bind(layout)
+            if (model.kind, estimator.width) != (self._model.kind, engine.estimator.width):
+                raise ParameterError("model", "must have the kind and sizes of the one before it")
+            engine.estimator = estimator
+        self._model, self._engine = model, engine
+        return engine.step(readings)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tracker.api.arrays import as_layout, as_seconds, as_table, check_span
+from tracker.api.arrays import as_layout, as_model, as_seconds, as_table, check_span
 from tracker.core import checks
 from tracker.core.model import Model, Sample
 from tracker.errors import ParameterError
@@ -22,7 +22,7 @@ def simulate(
     `times` (steps,) defaults to one second apart, and `inputs` (steps, inputs) to zeros.
     """
     checks.count("steps", steps, most=10**9)
-    check_span(model, steps)
+    check_span(as_model(model), steps)
     fields, wanted = model.sizes()
     t = np.arange(1.0, steps + 1) if times is None else as_seconds(times)
     u = np.zeros((steps, wanted)) if inputs is None else as_table("inputs", inputs)

@@ -54,7 +54,7 @@ class Steps(NamedTuple):
     std: Floats  # (N,) the reading's own accuracy
 
     def take(self, index: NDArray[Any] | slice) -> "Steps":
-        return Steps(*(column[index] for column in self))
+        return Steps._make(column[index] for column in self)
 
 
 class Outcome(NamedTuple):
@@ -75,8 +75,8 @@ class Outcome(NamedTuple):
 ABSENT: NDArray[Any] = np.empty(0)
 
 
-def _absent() -> Any:
-    return field(default_factory=lambda: ABSENT)
+def _absent() -> NDArray[Any]:
+    return ABSENT
 
 
 @dataclass(kw_only=True)
@@ -86,18 +86,18 @@ class Belief:
     There are m fields, n continuous states, K discrete states, S symbols and H horizons.
     """
 
-    value: Floats = _absent()  # (N, m) the measurement without its noise
-    std: Floats = _absent()  # (N, m)
-    mean: Floats = _absent()  # (N, n)
-    cov: Floats = _absent()  # (N, n, n)
-    state: Ints = _absent()  # (N,) the index of the likeliest discrete state
-    probabilities: Floats = _absent()  # (N, K)
-    predictive_mean: Floats = _absent()  # (N, H, m) a future measurement, noise included
-    predictive_cov: Floats = _absent()  # (N, H, m, m)
-    predictive_probabilities: Floats = _absent()  # (N, H, K)
-    predictive_symbols: Floats = _absent()  # (N, H, S)
-    predictive_state_mean: Floats = _absent()  # (N, H, n)
-    predictive_state_cov: Floats = _absent()  # (N, H, n, n)
+    value: Floats = field(default_factory=_absent)  # (N, m) the measurement without its noise
+    std: Floats = field(default_factory=_absent)  # (N, m)
+    mean: Floats = field(default_factory=_absent)  # (N, n)
+    cov: Floats = field(default_factory=_absent)  # (N, n, n)
+    state: Ints = field(default_factory=_absent)  # (N,) index of the likeliest discrete state
+    probabilities: Floats = field(default_factory=_absent)  # (N, K)
+    predictive_mean: Floats = field(default_factory=_absent)  # (N, H, m) with the sensor's noise
+    predictive_cov: Floats = field(default_factory=_absent)  # (N, H, m, m)
+    predictive_probabilities: Floats = field(default_factory=_absent)  # (N, H, K)
+    predictive_symbols: Floats = field(default_factory=_absent)  # (N, H, S)
+    predictive_state_mean: Floats = field(default_factory=_absent)  # (N, H, n)
+    predictive_state_cov: Floats = field(default_factory=_absent)  # (N, H, n, n)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The parts that are present, by name."""
@@ -115,8 +115,8 @@ class Sample:
     """Simulated streams, with the truth behind them."""
 
     readings: Floats  # (streams, steps, m) values, or indices into the model's symbols
-    continuous: Floats = _absent()  # (streams, steps, n)
-    discrete: Ints = _absent()  # (streams, steps) indices into the model's states
+    continuous: Floats = field(default_factory=_absent)  # (streams, steps, n)
+    discrete: Ints = field(default_factory=_absent)  # (streams, steps) indices of states
 
 
 class Estimator(ABC):

@@ -12,6 +12,14 @@ import numpy as np
 from tracker.core.arrays import Floats
 from tracker.core.jit import kernel, routine
 
+LEAST_STD, MOST_STD = 1e-50, 1e50  # Products of variances between these stay in a float's range.
+
+
+@routine
+def own_variance(std: float, otherwise: float) -> float:
+    """The variance of a reading that may have brought its own accuracy."""
+    return min(max(std, LEAST_STD), MOST_STD) ** 2 if std > 0.0 else otherwise
+
 
 @routine
 def factorise(P: Floats, n: int, factor: Floats) -> None:
@@ -139,6 +147,28 @@ def observe(gaussian: Floats, n: int, h: Floats, r: float, error: float, gain: F
     for i in range(n):
         gaussian[i] += gain[i] / s * error
     return s
+
+
+@routine
+def observe_first(gaussian: Floats, n: int, r: float, error: float, gain: Floats) -> None:
+    """`observe` for h = [1, 0, ...], in a form whose first row of U needs no subtraction.
+
+    So the first variance ends below r even after a gap that left it 10⁴⁰ times larger.
+    """
+    factor = gaussian[n:]
+    s = r
+    for j in range(n):
+        f = unit(factor, n, 0, j)
+        v = factor[j * n + j] * f
+        before, s = s, s + f * v
+        factor[j * n + j] *= before / s
+        for i in range(j):
+            u = factor[i * n + j]
+            factor[i * n + j] = u - gain[i] * f / before if i else u * (r / before)
+            gain[i] += u * v
+        gain[j] = v
+    for i in range(n):
+        gaussian[i] += gain[i] / s * error
 
 
 @routine

@@ -1,5 +1,6 @@
 """What goes into the engine and what comes out."""
 
+from collections import Counter
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
@@ -25,7 +26,7 @@ class Readings(NamedTuple):
         return Readings([self.ids[i] for i in index.tolist()], *(c[index] for c in self[1:]))
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class Estimates(Belief):
     """One estimate per reading: the parts of `Belief`, and those below.
 
@@ -52,6 +53,19 @@ class Estimates(Belief):
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    def __repr__(self) -> str:
+        """The numbers of a single estimate; the statuses and shapes of many."""
+        parts = self.arrays() | {"log_likelihood": self.log_likelihood, "p_value": self.p_value}
+        if self.codes.ndim:
+            tally = Counter(self.status.tolist())
+            counts = ", ".join(f"{count} {name}" for name, count in tally.items())
+            shapes = ", ".join(f"{name} {part.shape}" for name, part in parts.items())
+            return f"Estimates({len(self)} readings: {counts or 'none'}; {shapes})"
+        with np.printoptions(precision=4, threshold=16, edgeitems=2):
+            numbers = ", ".join(f"{name}={np.array2string(part)}" for name, part in parts.items())
+        head = f"seq={self.seq}, t={self.t}, status='{self.status}'"
+        return f"Estimates({head}, {' '.join(numbers.split())})"
 
     def take(self, index: Ints | int) -> Self:
         """The estimates at `index`. A single number gives one, with no first axis."""

@@ -31,7 +31,7 @@ def forward(
     p_value: Floats,
     snapshots: Floats,
 ) -> None:
-    """`scores` (N, K) is log p(reading | state), NaN if missing; `tails` is each state's p-value."""
+    """`scores` (N, K) is log p(reading | state), NaN if missing; `tails` holds their p-values."""
     K = len(initial)
     prior, posterior = np.empty(K), np.empty(K)
     for i in range(len(rows)):

@@ -52,8 +52,9 @@ class HMM(Model):
 
 
 def state_names(states: int | Sequence[str]) -> tuple[str, ...]:
-    counted = isinstance(states, int)
-    return checks.names("states", range(checks.count("states", states)) if counted else states)
+    if isinstance(states, int | np.integer):
+        return checks.names("states", range(checks.count("states", states)))
+    return checks.names("states", states)
 
 
 def chances(
@@ -62,6 +63,15 @@ def chances(
     if value is None:
         return None
     return checks.distribution(key, checks.shaped(key, value, shape, meaning))
+
+
+def power(transition: Floats, steps: int) -> Floats:
+    """The transition over many steps. Each square is rescaled, or rounding errors would double."""
+    result = np.eye(len(transition))
+    for bit in f"{steps:b}":
+        result = result @ result @ transition if bit == "1" else result @ result
+        result /= result.sum(axis=1, keepdims=True)
+    return result
 
 
 class HMMEstimator(Estimator):
@@ -76,14 +86,14 @@ class HMMEstimator(Estimator):
             self.emitter = model.emission.bind(K, layout)
         except ParameterError as error:
             raise error.under("emission") from None
-        powers = [np.linalg.matrix_power(self.transition, h) for h in layout.whole_horizons()]
+        powers = [power(self.transition, h) for h in layout.whole_horizons()]
         self._ahead = np.array(powers).reshape(-1, K, K)
 
     def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
         outcome = Outcome.empty(len(steps.rows), self.width)
-        evidence = self.emitter.score(steps.y)
-        chain = self.initial, self.transition
-        forward(table, steps.rows, steps.dt, *evidence, *chain, gate, reset_after, *outcome)
+        scores, tails = self.emitter.score(steps.y)
+        readings = steps.rows, steps.dt, scores, tails
+        forward(table, *readings, self.initial, self.transition, gate, reset_after, *outcome)
         return outcome
 
     def describe(self, snapshots: Floats, steps: Steps) -> Belief:

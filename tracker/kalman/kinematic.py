@@ -122,7 +122,13 @@ class ConstantAcceleration(Kinematic):
 
 
 def _noise(key: str, std: ArrayLike | None, *, or_zero: bool) -> Floats | None:
-    return None if std is None else checks.positive(key, std, or_zero=or_zero)
+    if std is None:
+        return None
+    given = checks.positive(key, std, or_zero=or_zero)
+    if ((given > ud.MOST_STD) | ((given > 0) & (given < ud.LEAST_STD))).any():
+        bounds = f"{ud.LEAST_STD:g} to {ud.MOST_STD:g}"
+        raise ParameterError(key, f"must be from {bounds}; measure the field in another unit")
+    return given
 
 
 class KinematicEstimator(Estimator):

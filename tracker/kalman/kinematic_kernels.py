@@ -9,7 +9,7 @@ from tracker.core.jit import kernel, routine
 from tracker.core.rows import all_finite, copy, count_present, fill
 from tracker.core.status import MISSING, OUTLIER, RESET, judge
 from tracker.core.tails import LOG_2PI, chi2_tail
-from tracker.core.ud import cov_entry, observe, predict, transform
+from tracker.core.ud import cov_entry, observe_first, own_variance, predict, transform
 from tracker.kalman.axes import (
     ANGLE,
     GEODETIC,
@@ -70,8 +70,7 @@ def filter_kinematic(
 ) -> None:
     """q and r are variances per axis; `rate_prior` (m, n) holds those of a new stream's rates."""
     n, m = len(order), len(kinds)
-    work, errors, h = np.empty((n + 1, 2 * n)), np.empty(m), np.zeros(n)
-    h[0] = 1.0
+    work, errors = np.empty((n + 1, 2 * n)), np.empty(m)
     for i in range(len(rows)):
         row = table[rows[i]]
         if math.isnan(dt[i]):
@@ -79,7 +78,7 @@ def filter_kinematic(
         lat, lon = unpin(row, n, kinds)
         for axis in range(m):
             b = block(row, axis, n)
-            b[Q], b[R] = q[axis], std[i] ** 2 if std[i] > 0.0 else r[axis]
+            b[Q], b[R] = q[axis], own_variance(std[i], r[axis])
             if b[SEEN]:
                 predict(b[VALUE:], n, F[i], noise[i], b[Q], work)
         pin(row, n, kinds, lat, lon)
@@ -105,13 +104,13 @@ def filter_kinematic(
             for axis in range(m):
                 b = block(row, axis, n)
                 if b[SEEN] and not math.isnan(errors[axis]):
-                    observe(b[VALUE:], n, h, b[R], errors[axis], work[0])
+                    observe_first(b[VALUE:], n, b[R], errors[axis], work[0])
             pin(row, n, kinds, lat, lon)
             for axis in range(m):
                 b = block(row, axis, n)
                 if not math.isnan(errors[axis]):
                     if not b[SEEN]:
-                        b[Q], b[R] = q[axis], std[i] ** 2 if std[i] > 0.0 else r[axis]
+                        b[Q], b[R] = q[axis], own_variance(std[i], r[axis])
                         begin(b, n, kinds[axis], axis, y[i, axis], rate_prior[axis])
                     b[SEEN] += 1.0
         copy(row, snapshots[i], len(row))

@@ -43,6 +43,7 @@ class LinearEstimator(Estimator):
         self.components = tuple(f"x{i}" for i in range(n))
         self.dynamics, self.sensor = dynamics, sensor
         self.prior = np.concatenate([mean, ud.factors(stack(cov))[0]])
+        self._restart = np.concatenate([mean, ud.factors(stack(self._doubt(cov)))[0]])
         self._identity = Affine(stack(np.eye(n)), np.zeros((1, n, k + 1)), np.zeros((1, n, n)))
         self._each_step = np.arange(max(map(len, dynamics + sensor)))
 
@@ -52,6 +53,23 @@ class LinearEstimator(Estimator):
         self._value = _side_by_side([sensor._replace(C=0 * sensor.C)])
         self._forecast = _side_by_side(list(map(Affine.after, seen_at, ahead)))
         self._state_forecast = _side_by_side(ahead) if layout.predict_state else None
+
+    def _doubt(self, initial_cov: Floats) -> Floats:
+        """A covariance that spans what the prior doubts, and all that the noise can reach.
+
+        A restart scales this up. The stream's own covariance would not do: what no reading
+        observes would widen further at every restart.
+        """
+        F, _, Q = self._typical_steps()
+        F = F / max(1.0, float(np.linalg.norm(F, 2, axis=(1, 2)).max()))  # so it cannot overflow
+        doubt = initial_cov
+        for _ in range(len(doubt)):
+            doubt = initial_cov + (F @ doubt @ F.mT + Q).mean(axis=0)
+        return doubt
+
+    @abstractmethod
+    def _typical_steps(self) -> Affine:
+        """Steps that show how noise spreads through the state."""
 
     @abstractmethod
     def _ahead(self, layout: Layout) -> list[Affine]:
@@ -63,8 +81,10 @@ class LinearEstimator(Estimator):
 
     def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
         outcome = Outcome.empty(len(steps.rows), self.width)
-        readings = steps.rows, steps.dt, steps.y, steps.u, steps.std
-        system = *self.moves(steps.seq, steps.dt), *self.sensor, self.prior
+        index, F, B, noise = self.moves(steps.seq, steps.dt)
+        readings = steps.rows, steps.dt, steps.y, steps.u, steps.std, index
+        H, D, R = self.sensor
+        system = F, B, noise, H, D, R, self.prior, self._restart
         filter_linear(table, *readings, *system, gate, reset_after, *outcome)
         return outcome
 
@@ -107,6 +127,9 @@ class DiscreteEstimator(LinearEstimator):
     def moves(self, seq: Ints, dt: Floats) -> tuple[Ints, Floats, Floats, Floats]:
         return seq - 1, self.dynamics.A, self.dynamics.B, self._noise
 
+    def _typical_steps(self) -> Affine:
+        return self.dynamics
+
     def _ahead(self, layout: Layout) -> list[Affine]:
         return [self._compose(horizon) for horizon in layout.whole_horizons()]
 
@@ -130,6 +153,9 @@ class ContinuousEstimator(LinearEstimator):
 
     def _ahead(self, layout: Layout) -> list[Affine]:
         return [self._over(np.array([horizon], float)) for horizon in layout.horizons]
+
+    def _typical_steps(self) -> Affine:
+        return self._over(np.array([1 / max(1.0, float(np.linalg.norm(self.dynamics.A)))]))
 
     def _over(self, intervals: Floats) -> Affine:
         F, G, Q = discretise(self.dynamics.A[0], self.dynamics.C[0], intervals)

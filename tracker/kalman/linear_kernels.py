@@ -19,13 +19,13 @@ from tracker.core.rows import all_finite, copy, count_present, fill, hold
 from tracker.core.status import MISSING, OK, RESET, judge
 from tracker.core.tails import LOG_2PI, chi2_tail
 from tracker.core.ud import (
+    MOST_STD,
     decorrelate,
     factorise,
     observe,
-    orthogonalise,
+    own_variance,
     predict,
     times_unit,
-    unit,
 )
 
 INPUTS = 1  # where v starts in a row
@@ -61,6 +61,7 @@ def filter_linear(
     D: Floats,
     R: Floats,
     prior: Floats,
+    restart: Floats,
     gate: float,
     reset_after: int,
     status: Codes,
@@ -68,7 +69,10 @@ def filter_linear(
     p_value: Floats,
     snapshots: Floats,
 ) -> None:
-    """`noise` holds the factors of Q; `prior` is the Gaussian at a stream's first reading."""
+    """`noise` holds the factors of Q.
+
+    `prior` is the Gaussian at a stream's first reading, and `restart` the one that a reset widens.
+    """
     m, n = H.shape[1:]
     start, size = INPUTS + u.shape[1] + 1, n + n * n
     work = np.empty((n + 1, 2 * n))
@@ -77,15 +81,17 @@ def filter_linear(
     for i in range(len(rows)):
         row, at = table[rows[i]], index[i]
         v, gaussian = row[INPUTS:start], row[start:]
+        f, b, q = pick(F, at), pick(B, at), pick(noise, at)
+        h, d, r = pick(H, at), pick(D, at), pick(R, at)
         fresh = math.isnan(dt[i])
         if fresh:
             fill(row, 0.0)
             v[-1] = 1.0
         hold(u[i], v)
         if not fresh:
-            predict(gaussian, n, pick(F, at), pick(noise, at), 1.0, work)
+            predict(gaussian, n, f, q, 1.0, work)
             for j in range(n):
-                gaussian[j] += dot(pick(B, at)[j], v)
+                gaussian[j] += dot(b[j], v)
         overflowed = not all_finite(gaussian)
         if fresh or overflowed:
             copy(prior, gaussian, size)
@@ -93,16 +99,18 @@ def filter_linear(
         status[i], log_likelihood[i], p_value[i] = MISSING, math.nan, math.nan
         present = count_present(y[i])
         for attempt in range(2 if present else 0):
-            copy(gaussian, trial, size)
             for j in range(m):
-                errors[j] = y[i, j] - dot(pick(H, at)[j], trial) - dot(pick(D, at)[j], v)
-            chi2, log_det = update(trial, errors, pick(H, at), pick(R, at), std[i], scratch)
+                errors[j] = y[i, j] - dot(h[j], gaussian) - dot(d[j], v)
+            if attempt:
+                _widen(gaussian[n:], errors, h, r, std[i])
+            copy(gaussian, trial, size)
+            chi2, log_det = update(trial, errors, h, r, std[i], scratch)
             if attempt == 0:
                 log_likelihood[i] = -0.5 * (chi2 + log_det + present * LOG_2PI)
                 p_value[i] = chi2_tail(chi2, present)
                 status[i] = judge(row, log_likelihood[i], p_value[i], gate, reset_after)
                 if status[i] == RESET:
-                    _restart(gaussian, prior, n, chi2, work)
+                    copy(restart, gaussian, size)
                     continue
             if (attempt or status[i] == OK) and all_finite(trial):
                 copy(trial, gaussian, size)
@@ -129,13 +137,13 @@ def update(
     columns, block, factor, vectors = scratch
     m, n = H.shape
     h, gain, before = vectors[0], vectors[1], vectors[2]
-    present = 0
+    own, present = own_variance(std, 0.0), 0
     for a in range(m):
         if not math.isnan(errors[a]):
             other = 0
             for b in range(m):
                 if not math.isnan(errors[b]):
-                    block[present, other] = (a == b) * std * std if std > 0.0 else R[a, b]
+                    block[present, other] = (a == b) * own if own else R[a, b]
                     other += 1
             for j in range(n):
                 columns[j, present] = H[a, j]
@@ -163,20 +171,22 @@ def update(
 
 
 @routine
-def _restart(gaussian: Floats, prior: Floats, n: int, chi2: float, work: Floats) -> None:
-    """Go back to the prior mean, with a covariance so wide that the next reading rules.
+def _widen(factor: Floats, errors: Floats, H: Floats, R: Floats, std: float) -> None:
+    """Scale a covariance until the reading with these innovations rules.
 
-    The prior's own covariance would not do: a narrow one would hold the stream away from its new
-    level, and lock it out. Directions in which neither covariance has any doubt stay certain.
+    A narrow one would hold a restarted stream away from its new level, and lock it out.
     """
-    widening = min(max(RESTART_WIDENING, chi2), 1e24) if chi2 < math.inf else 1.0
-    factor, first = gaussian[n:], prior[n:]
+    m, n = H.shape
+    scale = 1.0
+    for a in range(m):
+        doubt = 0.0  # (H P Hᵀ)[a, a]
+        for j in range(n):
+            doubt += times_unit(H[a], factor, n, j) ** 2 * factor[j * n + j]
+        if doubt > 0.0 and not math.isnan(errors[a]):
+            wanted = RESTART_WIDENING * (errors[a] ** 2 + own_variance(std, R[a, a]))
+            scale = max(scale, min(wanted / doubt, MOST_STD**2))
     for j in range(n):
-        gaussian[j] = prior[j]
-        work[n, j], work[n, n + j] = widening * factor[j * n + j], widening * first[j * n + j]
-        for i in range(n):
-            work[i, j], work[i, n + j] = unit(factor, n, i, j), unit(first, n, i, j)
-    orthogonalise(work, work[n], n, 2 * n, factor)
+        factor[j * n + j] *= scale
 
 
 @kernel

@@ -49,9 +49,8 @@ def covariances(covs: Floats | None, shape: tuple[int, ...], covariance: str) ->
     """Checked matrices (..., m, m) that go with means of `shape` (..., m)."""
     given, m = checks.required("covs", covs), shape[-1]
     if covariance == "diagonal" and given.ndim <= len(shape):
-        given = checks.shaped("covs", given, shape, "a variance for each mean")[..., None] * np.eye(
-            m
-        )
+        variances = checks.shaped("covs", given, shape, "a variance for each mean")
+        given = variances[..., None] * np.eye(m)
     meaning = 'a matrix per state; for variances alone, set covariance = "diagonal"'
     given = checks.shaped("covs", given, (*shape, m), meaning)
     if covariance == "diagonal" and (given * (1 - np.eye(m))).any():

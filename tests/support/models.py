@@ -1,0 +1,82 @@
+"""One example of every kind of model and emission, and what the tests of models share."""
+
+import numpy as np
+
+import tracker
+from tracker.core.model import Layout
+from tracker.engine.batch import Readings
+from tracker.engine.engine import Engine, Rules
+
+NOISE = {"process_std": [0.3, 0.1], "measurement_std": [0.5, 2.0]}
+CHAIN = {"transition": [[0.9, 0.1, 0], [0.05, 0.8, 0.15], [0.2, 0, 0.8]], "initial": [0.7, 0.3, 0]}
+SYSTEM = {
+    "observation": [[1, 0], [0.5, 1]],
+    "observation_cov": [[0.5, 0.2], [0.2, 1]],
+    "control": [[0.5], [1]],
+    "feedthrough": [[0.1], [0]],
+    "transition_offset": [0.1, 0],
+    "observation_offset": [3, -1],
+    "initial_mean": [1, 2],
+    "initial_cov": [[2, 0.5], [0.5, 1]],
+}
+EXAMPLES = {
+    "random_walk": tracker.RandomWalk(**NOISE),
+    "constant_velocity": tracker.ConstantVelocity(**NOISE),
+    "piecewise": tracker.ConstantVelocity(**NOISE, piecewise=True),
+    "geodetic": tracker.ConstantVelocity(process_std=0.2, measurement_std=5, geodetic=True),
+    "constant_acceleration": tracker.ConstantAcceleration(**NOISE),
+    "decay": tracker.ConstantAcceleration(**NOISE, decay=0.3),
+    "linear_gaussian": tracker.LinearGaussian(
+        transition=[[0.9, 0.2], [-0.1, 0.8]], transition_cov=[[0.3, 0.1], [0.1, 0.2]], **SYSTEM
+    ),
+    "continuous_linear_gaussian": tracker.ContinuousLinearGaussian(
+        drift=[[0, 1], [-0.5, -0.3]], diffusion=[[0.1, 0], [0, 0.4]], **SYSTEM
+    ),
+    "categorical": tracker.HMM(
+        **CHAIN,
+        emission=tracker.Categorical(
+            symbols=["a", "b", "c"], probabilities=[[0.8, 0.2, 0], [0.1, 0.6, 0.3], [0, 0.1, 0.9]]
+        ),
+    ),
+    "gaussian": tracker.HMM(
+        **CHAIN,
+        emission=tracker.Gaussian(
+            means=[[0, 0], [3, 1], [-2, 4]],
+            covs=[[[1, 0.3], [0.3, 1]], [[2, -0.5], [-0.5, 1]], [[0.5, 0], [0, 3]]],
+        ),
+    ),
+    "poisson": tracker.HMM(**CHAIN, emission=tracker.Poisson(rates=[[1, 4], [8, 2], [20, 30]])),
+}
+
+
+def engine_for(model, **rules):
+    fields, inputs = model.sizes()
+    layout = Layout(
+        fields=tuple(f"y{i}" for i in range(fields)),
+        inputs=tuple(f"u{i}" for i in range(inputs)),
+        horizons=(1, 4),
+        predict_state=True,
+    )
+    return Engine(model, layout, Rules(**rules))
+
+
+def readings(ids, t, y, *, u=None, arrival=np.nan, std=np.nan):
+    count = len(ids)
+    t, arrival, std = (np.full(count, column, float) for column in (t, arrival, std))
+    u = np.empty((count, 0)) if u is None else np.array(u, float)
+    return Readings(list(ids), t, arrival, np.array(y, float).reshape(count, -1), u, std)
+
+
+def assert_identical(left, right):
+    for name, part in vars(left).items():
+        np.testing.assert_array_equal(part, getattr(right, name), err_msg=name, strict=True)
+
+
+def assert_close(actual, expected, tolerance=1e-9):
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def random_cov(rng, *shape):
+    """Covariances (..., n, n) for a shape (..., n)."""
+    root = rng.normal(size=(*shape, shape[-1]))
+    return root @ root.mT / shape[-1] + 0.1 * np.eye(shape[-1])
