@@ -29,9 +29,9 @@ class UnsetError(ParameterError):
     """A parameter that may be learned has no value yet."""
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """The nearest choice as a question or, if none is near, all of them."""
-    choices = list(choices)
+def suggest(word: str, choices: Iterable[str], otherwise: str = "") -> str:
+    """The nearest choice as a question or, if none is near, `otherwise` or all of them."""
+    choices = sorted(choices)
     if nearest := get_close_matches(word, choices, n=1):
         return f"did you mean {nearest[0]!r}?"
-    return "the choices are " + ", ".join(choices)
+    return otherwise or "the choices are " + ", ".join(choices)

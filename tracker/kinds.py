@@ -24,3 +24,5 @@ MODELS = _by_name(
     HMM,
 )
 EMISSIONS = _by_name(Categorical, Gaussian, Poisson)
+
+NESTED = {"emission": EMISSIONS}  # a model's keys that hold a table with a `kind` of its own

@@ -1,0 +1,31 @@
+"""The `tracker` command. Each module is one subcommand, and imports what is heavy only when run."""
+
+import os
+import sys
+from importlib import import_module
+
+import typer
+
+from tracker.errors import TrackerError
+
+COMMANDS = ("demo", "run", "replay", "filter", "simulate", "check")
+
+
+def main() -> None:
+    app = typer.Typer(
+        help="Kalman and HMM filters for live MQTT sensor streams.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name in COMMANDS:
+        app.command(name)(import_module(f"tracker.cli.{name}").command)
+    try:
+        app(prog_name="tracker")
+    except TrackerError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:  # The reader has had enough, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

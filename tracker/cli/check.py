@@ -1,0 +1,31 @@
+from tracker.cli.options import ConfigArgument, TrackOption
+from tracker.errors import UnsetError
+
+
+def command(config: ConfigArgument, track: TrackOption = None) -> None:
+    """Validate a config, and say what it would do."""
+    from tracker.config.load import load
+
+    settings, lines = load(config), []
+    for each in settings.select(track):
+        flow = f"{each.topic} -> {settings.broker.prefix}/{each.name}/+/estimate"
+        try:
+            settings.engine(each)
+        except UnsetError:
+            if _has_numbers(each.model):  # It is half filled in, so something was forgotten.
+                raise
+            flow = "learn its parameters with `tracker fit` before you run it"
+        lines.append(f"{each.name}: {each.model.kind} of {', '.join(each.fields)}; {flow}")
+    broker = "broker" if settings.broker.url else "embedded broker"
+    lines.append(f"{broker} at {settings.broker.address()}; HTTP at {settings.http.address()}")
+    print(*lines, f"{config} is valid", sep="\n")
+
+
+def _has_numbers(value: object) -> bool:
+    from numpy import ndarray
+
+    from tracker.core.model import Parameters
+
+    if isinstance(value, Parameters):
+        return any(map(_has_numbers, value.parameters().values()))
+    return isinstance(value, ndarray)

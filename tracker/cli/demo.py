@@ -1,0 +1,23 @@
+import logging
+from typing import Annotated
+
+from typer import Option
+
+from tracker.cli.options import start_logging
+
+
+def command(
+    duration: Annotated[
+        float | None, Option(min=0, metavar="S", help="Stop this many seconds after it is ready.")
+    ] = None,
+) -> None:
+    """See it work: a broker, the daemon and a replay of bundled logs."""
+    from tracker.daemon.tasks import run_until_signal
+
+    async def show() -> None:
+        from tracker.daemon.demo import demo
+
+        await demo(duration)
+
+    start_logging(logging.WARNING)
+    run_until_signal(show())

@@ -1,0 +1,26 @@
+from tracker.cli.options import ConfigOption, LogArgument, OutputOption, TrackOption, keep_apart
+
+
+def command(
+    log: LogArgument, config: ConfigOption, track: TrackOption = None, output: OutputOption = None
+) -> None:
+    """Print the daemon's estimates for a log, with no broker."""
+    from tracker.cli.results import Results
+    from tracker.cli.tally import Tally
+    from tracker.config.load import load
+    from tracker.formats.intake import Intake
+    from tracker.formats.writers import names_table, replacing
+
+    keep_apart(output, log, config)
+    settings = load(config)
+    tracks = [settings.only(track)] if names_table(output) else settings.select(track)
+    engines = {each.name: settings.engine(each) for each in tracks}
+    intakes, tally = list(map(Intake, tracks)), Tally(log, tracks)
+    with replacing(output) as file:
+        results = Results(file, names_table(output), engines, tally)
+        for messages in tally.batches():
+            for intake, taken in zip(intakes, tally.take(intakes, messages), strict=True):
+                name = intake.track.name
+                results.add(name, engines[name].step(taken.readings), taken.origins)
+            results.flush()
+        tally.close("filtered")

@@ -1,0 +1,34 @@
+"""Arguments that several commands take."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tracker.errors import TrackerError
+
+ConfigArgument = Annotated[Path, Argument(metavar="CONFIG", help="The TOML config.")]
+ConfigOption = Annotated[Path, Option("--config", "-c", metavar="CONFIG", help="The TOML config.")]
+LogArgument = Annotated[
+    Path, Argument(metavar="LOG", help="A log file, gzipped or not; - is stdin.")
+]
+TrackOption = Annotated[str | None, Option(metavar="NAME", help="Use only this track.")]
+OutputOption = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="FILE", help="Write here; a name in .csv gives CSV."),
+]
+
+
+def keep_apart(output: Path | None, *inputs: Path) -> None:
+    for path in inputs:
+        if output and output.is_file() and path.exists() and output.samefile(path):
+            raise TrackerError(f"-o would overwrite the input {path}; name another file")
+
+
+def start_logging(level: int = logging.INFO) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %X")
+    logging.getLogger("tracker").setLevel(level)
+    logging.getLogger("mqtt").setLevel(
+        logging.CRITICAL
+    )  # The link reports faults in its own words.

@@ -1,0 +1,60 @@
+"""What a command did with a log, told on stderr."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from tracker.config.track import Track
+from tracker.errors import TrackerError
+from tracker.formats.intake import Intake, Taken
+from tracker.formats.logs.reader import read_log
+from tracker.formats.payloads import Message
+
+
+class Tally:
+    """Reads a log for some tracks, and accounts for every row of it."""
+
+    def __init__(self, log: Path, tracks: Sequence[Track]) -> None:
+        self._log, self._tracks = log, tracks
+        self.used: Counter[str] = Counter()
+        self._rejected: Counter[str] = Counter()
+        self._others = 0
+
+    def batches(self) -> Iterator[list[Message]]:
+        for messages in read_log(self._log, self._tracks):
+            topicless = (m.topic is None and not isinstance(m.body, Exception) for m in messages)
+            if len(self._tracks) > 1 and any(topicless):
+                names = ", ".join(track.name for track in self._tracks)
+                problem = f"{self._log} has no topics to tell the tracks apart ({names})"
+                raise TrackerError(f"{problem}; pick one with --track")
+            yield messages
+
+    def take(self, intakes: Sequence[Intake], messages: list[Message]) -> list[Taken]:
+        """What the messages hold for each track. Every rejected row is reported."""
+        taken = [intake.take(messages) for intake in intakes]
+        rejections = sorted({rejection for each in taken for rejection in each.rejections})
+        for origin, reason, detail in rejections:
+            self._rejected[reason] += 1
+            print(f"{self._log}, line {messages[origin].line}: {detail}", file=sys.stderr)
+        read = {rejection.origin for rejection in rejections}
+        self._others += len(messages) - len(read.union(*(each.origins.tolist() for each in taken)))
+        return taken
+
+    def close(self, verb: str) -> None:
+        parts = [f"{verb} {_counted(self.used)}"]
+        if self._rejected:
+            parts.append(f"rejected {_counted(self._rejected)}")
+        if self._others:
+            parts.append(f"passed over {self._others:,} that no track reads")
+        if not self.used.total():
+            topics = " or ".join(track.topic for track in self._tracks)
+            why = "; ".join(parts[1:]) or "it is empty"
+            hint = f"; the config reads {topics}" if self._others else ""
+            raise TrackerError(f"{self._log} holds no usable reading: {why}{hint}")
+        print("; ".join(parts), file=sys.stderr)
+
+
+def _counted(counts: Counter[str]) -> str:
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.most_common() if kind)
+    return f"{counts.total():,}" + (f" ({kinds})" if kinds else "")

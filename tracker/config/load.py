@@ -1,0 +1,111 @@
+"""A whole config file."""
+
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tracker.config.service import Broker, Http, State
+from tracker.config.tables import as_table, inside, read_parameters, read_settings
+from tracker.config.topics import Outputs, Pattern
+from tracker.config.track import Track
+from tracker.engine.engine import Engine
+from tracker.errors import ParameterError, TrackerError, suggest
+from tracker.kinds import MODELS
+
+MAX_BYTES = 16 << 20
+_SECTIONS: dict[str, Any] = {"broker": Broker, "http": Http, "state": State}
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    text: str
+    broker: Broker
+    http: Http
+    state: State
+    tracks: dict[str, Track]
+
+    @property
+    def state_folder(self) -> Path:
+        return self.path.parent / Path(self.state.path).expanduser()
+
+    def select(self, name: str | None) -> list[Track]:
+        """The track that `--track` names, or all."""
+        if name is not None and name not in self.tracks:
+            raise TrackerError(f"{self.path} has no track {name!r}; {suggest(name, self.tracks)}")
+        return [track for track in self.tracks.values() if name in (None, track.name)]
+
+    def only(self, name: str | None) -> Track:
+        first, *others = self.select(name)
+        if others:
+            names = ", ".join(self.tracks)
+            raise TrackerError(f"{self.path} has several tracks ({names}); pick one with --track")
+        return first
+
+    def engine(self, track: Track) -> Engine:
+        with in_file(self.path):
+            return track.engine()
+
+
+@contextmanager
+def in_file(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ParameterError as error:
+        raise type(error)(f"{path}: {error.key}", error.problem) from None
+
+
+def load(path: Path) -> Config:
+    """Parameters that `tracker fit` can learn may be unset; `Config.engine` needs them."""
+    text = _read(path)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise TrackerError(f"{path} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise TrackerError(f"{path} nests its lists or tables too deeply") from None
+    with in_file(path):
+        as_table(document, [*_SECTIONS, "tracks"])
+        sections = {}
+        for key, cls in _SECTIONS.items():
+            with inside(key):
+                sections[key] = read_settings(document.get(key, {}), cls)
+        with inside("tracks"):
+            tracks = _tracks(document.get("tracks", {}), Outputs(sections["broker"].prefix))
+    return Config(path, text, tracks=tracks, **sections)
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise TrackerError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise TrackerError(f"{path} is over {MAX_BYTES >> 20} MiB, too large for a config")
+    try:
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise TrackerError(f"{path}, line {line}, is not UTF-8; save the file as UTF-8") from None
+
+
+def _tracks(value: object, outputs: Outputs) -> dict[str, Track]:
+    if not as_table(value):
+        raise ParameterError("", "is missing; add a [tracks.NAME] table with a topic and a model")
+    tracks = {}
+    for name, table in as_table(value).items():
+        with inside(name):
+            keys = dict(as_table(table, set(Track.__struct_fields__) - {"name"}))
+            with inside("model"):
+                if "model" not in keys:
+                    raise ParameterError("", f"is missing; add [tracks.{name}.model] with a `kind`")
+                model = read_parameters(keys.pop("model"), MODELS)
+            tracks[name] = read_settings(keys, Track, name=name, model=model)
+            if outputs.match(Pattern(tracks[name].topic).filter):
+                problem = "matches only tracker's own output, which it never reads"
+                raise ParameterError("topic", f"{problem}; change it, or [broker] prefix")
+    return tracks

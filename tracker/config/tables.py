@@ -1,0 +1,86 @@
+"""Read a TOML table into a typed value. Errors carry the path of the key."""
+
+import inspect
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import msgspec
+
+from tracker.core.model import Parameters
+from tracker.errors import ParameterError, suggest
+from tracker.kinds import NESTED, Kinds
+
+S = TypeVar("S", bound=msgspec.Struct)
+
+_TYPE_NAMES = {
+    "str": "text in quotes",
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+    "array": "a list in [ ]",
+    "object": "a table",
+}
+
+
+@contextmanager
+def inside(key: str) -> Iterator[None]:
+    """Report mistakes as lying under `key`."""
+    try:
+        yield
+    except ParameterError as error:
+        raise error.under(key) from None
+
+
+def as_table(value: object, known: Iterable[str] | None = None) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ParameterError("", f"must be a table of keys, but is {value!r}")
+    if known is not None:
+        known = list(known)
+        for key in value:
+            if key not in known:
+                raise ParameterError(key, f"is not a known key; {suggest(key, known)}")
+    return value
+
+
+def read_settings(value: object, cls: type[S], **given: Any) -> S:
+    """`given` holds the attributes that do not come from the table's own keys."""
+    fields = {field.name: field for field in msgspec.structs.fields(cls) if field.name not in given}
+    table = as_table(value, fields)
+    for key, field in fields.items():
+        if key in table:
+            given[key] = _convert(key, table[key], field.type)
+        elif field.required:
+            raise ParameterError(key, "is missing; add it")
+    return cls(**given)
+
+
+def _convert(key: str, value: object, kind: Any) -> Any:
+    try:
+        return msgspec.convert(value, kind)
+    except msgspec.ValidationError as error:
+        found = re.match(r"Expected `(.+?)`, got `.+?`( - at)?", str(error))
+        wanted = [_TYPE_NAMES[x] for x in found[1].split(" | ") if x != "null"] if found else []
+        subject = "each item must" if found and found[2] else "must"
+        problem = f"{subject} be {' or '.join(wanted)}, but it is {value!r}"
+        raise ParameterError(key, problem if found else str(error)) from None
+
+
+def read_parameters(value: object, kinds: Kinds) -> Parameters:
+    """A model or an emission, from a table whose `kind` names its class."""
+    table = dict(as_table(value))
+    if "kind" not in table:
+        raise ParameterError("kind", f"is missing; the choices are {', '.join(kinds)}")
+    kind = str(table.pop("kind"))
+    if kind not in kinds:
+        raise ParameterError("kind", f"{kind!r} is unknown; {suggest(kind, kinds)}")
+    cls = kinds[kind]
+    as_table(table, cls.keys())
+    for key, parameter in inspect.signature(cls).parameters.items():
+        if key not in table and parameter.default is parameter.empty:
+            raise ParameterError(key, f"is missing; {kind} needs it")
+        if key in table and key in NESTED:
+            with inside(key):
+                table[key] = read_parameters(table[key], NESTED[key])
+    return cls(**table)

@@ -1,0 +1,86 @@
+"""One `[tracks.NAME]` table: where its readings come from, and how they are filtered."""
+
+import dataclasses
+import re
+from zoneinfo import ZoneInfo, available_timezones
+
+from msgspec import Struct
+
+from tracker.config.topics import Pattern
+from tracker.core import checks
+from tracker.core.model import Layout, Model
+from tracker.engine.engine import Engine, Rules
+from tracker.errors import ParameterError, suggest
+
+TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}  # per second
+_RULES = Rules()
+
+
+class Track(Struct, frozen=True, kw_only=True):
+    """docs/config.md gives the meaning of each key."""
+
+    name: str
+    model: Model
+    topic: str
+    id: str | tuple[str, ...] = ()
+    time: str | None = None
+    time_unit: str | None = None
+    timezone: str = "UTC"
+    fields: tuple[str, ...] = ("value",)
+    inputs: tuple[str, ...] = ()
+    predict: tuple[int | float, ...] = (1,)
+    predict_state: bool = False
+    gate: float = _RULES.gate
+    reset_after: int = _RULES.reset_after
+    max_streams: int = _RULES.max_streams
+    output_format: str = "json"
+    retain: bool = False
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[\w-]+", self.name) or self.name == "status":
+            problem = "cannot be a topic level; use letters, digits, _ and -, and not `status`"
+            raise ParameterError("", problem)
+        Pattern(self.topic)
+        checks.names("fields", self.fields)
+        checks.choice("output_format", self.output_format, ("json", "msgpack"))
+        if self.predict:
+            checks.positive("predict", self.predict)
+        if self.time_unit is not None:
+            checks.choice("time_unit", self.time_unit, list(TIME_UNITS))
+        try:
+            ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            hint = suggest(self.timezone, available_timezones(), 'name one such as "Europe/Paris"')
+            raise ParameterError("timezone", f"{self.timezone!r} is unknown; {hint}") from None
+        self.rules()
+
+    @property
+    def id_paths(self) -> tuple[str, ...]:
+        return (self.id,) if isinstance(self.id, str) else self.id
+
+    def layout(self) -> Layout:
+        return Layout(
+            fields=tuple(map(label, self.fields)),
+            inputs=tuple(map(label, self.inputs)),
+            horizons=self.predict,
+            predict_state=self.predict_state,
+        )
+
+    def rules(self) -> Rules:
+        return Rules(**{rule.name: getattr(self, rule.name) for rule in dataclasses.fields(Rules)})
+
+    def engine(self) -> Engine:
+        try:
+            return Engine(self.model, self.layout(), self.rules())
+        except ParameterError as error:
+            raise self.locate(error) from None
+
+    def locate(self, error: ParameterError) -> ParameterError:
+        """A model's complaint, under the track's key or the model's, whichever it is about."""
+        own = error.key in self.__struct_fields__ and error.key not in self.model.keys()  # noqa: SIM118
+        return error.under(f"tracks.{self.name}" + ("" if own else ".model"))
+
+
+def label(path: str) -> str:
+    """The name under which a dotted path appears in output, and as a column."""
+    return path.replace("\\.", ".")

@@ -1,0 +1,1 @@
+"""The asyncio service: MQTT link, embedded broker, metrics and HTTP."""

@@ -1,0 +1,26 @@
+"""Warnings that a flood of bad input cannot turn into a flood of log lines."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Hashable
+
+log = logging.getLogger("tracker")
+
+INTERVAL = 10.0  # seconds between warnings of one kind
+
+
+class Complaints:
+    def __init__(self) -> None:
+        self._next: dict[Hashable, float] = {}
+        self._held: Counter[Hashable] = Counter()
+
+    def warn(self, kind: Hashable, message: str, *args: object) -> None:
+        """`kind` must come from a small set, and so never from a payload."""
+        now = time.monotonic()
+        if now < self._next.get(kind, now):
+            self._held[kind] += 1
+            return
+        self._next[kind] = now + INTERVAL
+        held = self._held.pop(kind, 0)
+        log.warning(message + (f" (and {held} more like it)" if held else ""), *args)

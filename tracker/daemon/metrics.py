@@ -1,0 +1,105 @@
+"""Prometheus metrics. They are kept in arrays, as a locked call per message would cost more than
+the filter does. No label ever holds a stream id.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from tracker.core.status import STATUS_NAMES
+from tracker.engine.engine import Engine
+
+_SECONDS = [float(f"{digit}e{power}") for power in range(-5, 1) for digit in (5, 10, 25)]
+_AGES = [0.01, 0.1, 0.5, 1, 5, 15, 60, 300, 3600, 86400]
+
+
+class Histogram:
+    def __init__(self, name: str, meaning: str, bounds: Sequence[float]) -> None:
+        self._name, self._meaning, self._bounds = name, meaning, np.array(bounds, float)
+        self._counts, self._sum = np.zeros(len(bounds) + 1, np.int64), 0.0
+        self._recent: list[float] = []
+
+    def observe(self, values: Iterable[float]) -> None:
+        """NaN is left out, and what is negative counts as 0."""
+        self._recent += values
+        if len(self._recent) > 4096:
+            self._fold()
+
+    def _fold(self) -> None:
+        values, self._recent = np.array(self._recent, float), []
+        values = np.maximum(values[np.isfinite(values)], 0)
+        self._counts += np.bincount(self._bounds.searchsorted(values), minlength=len(self._counts))
+        self._sum += values.sum()
+
+    def family(self) -> Metric:
+        self._fold()
+        edges = [*map(str, self._bounds), "+Inf"]
+        buckets = list(zip(edges, self._counts.cumsum().tolist(), strict=True))
+        return HistogramMetricFamily(self._name, self._meaning, buckets, self._sum)
+
+
+class Metrics(Collector):
+    def __init__(self) -> None:
+        self.engines: dict[str, Engine] = {}
+        self.measurements: dict[str, np.ndarray] = {}  # by track, then by status code
+        self.rejected: Counter[tuple[str, str]] = Counter()  # by track and reason
+        self.connected = False
+        self.latency = Histogram(
+            "tracker_latency_seconds", "From reading a message to writing its estimate.", _SECONDS
+        )
+        self.age = Histogram(
+            "tracker_measurement_age_seconds", "From a sensor's own time to arrival.", _AGES
+        )
+        self.batch_size = Histogram(
+            "tracker_batch_size", "Messages filtered in one call.", [2**k for k in range(11)]
+        )
+        self.registry = CollectorRegistry()
+        self.registry.register(self)
+        ProcessCollector(registry=self.registry)
+
+    def watch(self, track: str, engine: Engine) -> None:
+        self.engines[track] = engine
+        self.measurements.setdefault(track, np.zeros(len(STATUS_NAMES), np.int64))
+        self.rejected[track, "malformed"] += 0  # A rate needs a series to start from.
+
+    def collect(self) -> Iterator[Metric]:
+        by_status = {
+            (track, status): count
+            for track, counts in self.measurements.items()
+            for status, count in zip(STATUS_NAMES, counts.tolist(), strict=True)
+        }
+        streams = {(track,): engine.streams for track, engine in self.engines.items()}
+        counter, gauge = CounterMetricFamily, GaugeMetricFamily
+        yield _filled(
+            counter("tracker_measurements", "Readings, by outcome.", labels=["track", "status"]),
+            by_status,
+        )
+        yield _filled(
+            counter(
+                "tracker_rejected", "Messages of no use, by cause.", labels=["track", "reason"]
+            ),
+            self.rejected,
+        )
+        yield _filled(
+            gauge("tracker_streams", "Streams in memory.", labels=["track"]),
+            {track: len(table) for track, table in streams.items()},
+        )
+        yield _filled(
+            counter("tracker_evictions", "Streams dropped to bound memory.", labels=["track"]),
+            {track: table.evicted for track, table in streams.items()},
+        )
+        yield gauge("tracker_broker_connected", "1 while subscribed.", self.connected)
+        for histogram in self.latency, self.age, self.batch_size:
+            yield histogram.family()
+
+
+def _filled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[Any, int]) -> Metric:
+    for labels, value in values.items():
+        family.add_metric(labels, value)
+    return family

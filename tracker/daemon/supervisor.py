@@ -1,0 +1,39 @@
+"""Run a command for as long as stdin stays open, so that it cannot outlive its owner.
+
+The kernel closes the pipe however the owner dies. This file runs as a script, and imports nothing
+from the package.
+"""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+_PR_SET_PDEATHSIG = 1
+
+
+def _die_with_parent() -> None:
+    """Covers the death of this script itself, on Linux."""
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def main(command: list[str]) -> None:
+    guard = _die_with_parent if sys.platform == "linux" else None
+    child = subprocess.Popen(command, stdin=subprocess.DEVNULL, preexec_fn=guard)
+    # A service manager signals every process at once, but the owner must stop first.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+
+    def watch() -> None:
+        os.read(0, 1)
+        child.terminate()
+        threading.Event().wait(5)
+        child.kill()
+
+    threading.Thread(target=watch, daemon=True).start()
+    sys.exit(1 if child.wait() else 0)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

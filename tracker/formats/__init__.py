@@ -1,0 +1,1 @@
+"""Payloads, timestamps and log files in; estimates and events out."""

@@ -1,0 +1,69 @@
+"""Values out of many records at once. One NumPy call converts a column of the usual batch."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tracker.config.track import label
+from tracker.core.arrays import Floats
+from tracker.formats.payloads import Unusable, brief
+from tracker.formats.times import Times
+from tracker.formats.values import ABSENT, finder, number, stream_id
+
+T = TypeVar("T")
+Record = dict[Any, Any]
+
+
+class Columns:
+    """Reads paths out of many records, and notes the first fault of each record."""
+
+    def __init__(self, records: list[Record]) -> None:
+        self.records = records
+        self.faults: dict[int, Unusable] = {}
+
+    def values(self, path: str) -> list[Any]:
+        """None where a record lacks the path."""
+        if "." not in path and not path.isdecimal():
+            return [record.get(path) for record in self.records]
+        return [None if value is ABSENT else value for value in map(finder(path), self.records)]
+
+    def convert(self, path: str, convert: Callable[[Any], T], blank: T) -> list[T]:
+        result = []
+        for i, value in enumerate(self.values(path)):
+            try:
+                result.append(convert(value))
+            except Unusable as fault:
+                result.append(blank)
+                self.faults.setdefault(i, Unusable(fault.reason, f"{label(path)}: {fault.detail}"))
+        return result
+
+    def table(self, paths: Sequence[str]) -> Floats:
+        """Numbers (N, paths), with NaN for whatever is missing or infinite."""
+        table = np.empty((len(self.records), len(paths)))
+        for j, path in enumerate(paths):
+            values = self.values(path)
+            try:
+                table[:, j] = np.fromiter(values, float, len(values))
+            except (ValueError, TypeError, OverflowError):
+                table[:, j] = self.convert(path, number, math.nan)
+        table[np.isinf(table)] = math.nan
+        return table
+
+    def times(self, path: str, times: Times) -> Floats:
+        t = times.numbers(self.values(path))
+        return np.array(self.convert(path, times.seconds, math.nan)) if t is None else t
+
+    def ids(self, paths: Sequence[str]) -> list[str]:
+        parts = [self.convert(path, stream_id, "") for path in paths]
+        return parts[0] if len(parts) == 1 else list(map("-".join, zip(*parts, strict=True)))
+
+    def require_any(self, paths: Sequence[str], suspects: list[int]) -> None:
+        """A record with none of the paths is about something else, and no missing reading."""
+        finders = list(map(finder, paths))
+        for i in suspects:
+            if all(find(self.records[i]) is ABSENT for find in finders):
+                keys = ", ".join(map(brief, list(self.records[i])[:12])) or "none"
+                detail = f"it has no {' or '.join(map(label, paths))}; its keys are {keys}"
+                self.faults[i] = Unusable("no_fields", detail)

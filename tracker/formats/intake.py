@@ -1,0 +1,117 @@
+"""From messages to one track's readings. The daemon and the commands share it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tracker.config.topics import Pattern
+from tracker.config.track import Track, label
+from tracker.core.arrays import Floats, Ints
+from tracker.engine.batch import Readings
+from tracker.formats.columns import Columns, Record
+from tracker.formats.payloads import Message, Unusable, brief, decode
+from tracker.formats.times import Times
+from tracker.formats.values import MAX_ID_LENGTH, stream_id, symbol
+
+MAX_ARRAY_LENGTH = 10_000
+
+
+class Rejection(NamedTuple):
+    origin: int  # the index of the message
+    reason: str
+    detail: str
+
+
+class Taken(NamedTuple):
+    """What a batch of messages held for one track."""
+
+    readings: Readings
+    origins: Ints  # (N,) the index of each reading's message
+    records: list[Record]  # what each reading was taken from
+    rejections: list[Rejection]
+
+
+class Intake:
+    def __init__(self, track: Track) -> None:
+        self.track, self.pattern, self.times = track, Pattern(track.topic), Times(track)
+        symbols = track.model.alphabet()
+        self._symbols = None if symbols is None else {s: float(i) for i, s in enumerate(symbols)}
+
+    def take(self, messages: Sequence[Message]) -> Taken:
+        """Messages on other topics are passed over. One with no topic is for this track."""
+        origins, names, records, rejections = self._unpack(messages)
+        track, columns = self.track, Columns(records)
+        ids = columns.ids(track.id_paths) if track.id_paths else names
+        y = self._fields(columns)
+        t = columns.times(track.time, self.times) if track.time else np.full(len(y), math.nan)
+        u = columns.table(track.inputs)
+        arrival = np.array([messages[i].arrival for i in origins], float)
+        readings = Readings(ids, t, arrival, y, u, np.full(len(y), math.nan))
+        where = np.array(origins, np.int64)
+        if faults := columns.faults:
+            rejections += [Rejection(origins[i], f.reason, f.detail) for i, f in faults.items()]
+            good = np.delete(np.arange(len(y)), list(faults))
+            readings, where, records = readings.take(good), where[good], [records[i] for i in good]
+        return Taken(readings, where, records, sorted(rejections))
+
+    def _unpack(
+        self, messages: Sequence[Message]
+    ) -> tuple[list[int], list[str], list[Record], list[Rejection]]:
+        """Each record in the messages, with its message's index and the id that its topic gives."""
+        origins: list[int] = []
+        names: list[str] = []
+        records: list[Record] = []
+        rejections: list[Rejection] = []
+        match, default = self.pattern.match, self.track.name
+        from_topic = self.pattern.names_stream and not self.track.id_paths
+        for i, (body, topic, _, _) in enumerate(messages):
+            name = default
+            if topic is not None:
+                if not (found := match(topic)):
+                    continue
+                if from_topic:
+                    name = found[1]
+            try:
+                if len(name) > MAX_ID_LENGTH:
+                    stream_id(name)
+                if type(body) is bytes:
+                    body = decode(body)
+                if type(body) is dict:
+                    origins.append(i)
+                    names.append(name)
+                    records.append(body)
+                else:
+                    items = self._as_records(body)
+                    origins += [i] * len(items)
+                    names += [name] * len(items)
+                    records += items
+            except Unusable as fault:
+                rejections.append(Rejection(i, fault.reason, fault.detail))
+        return origins, names, records, rejections
+
+    def _as_records(self, body: Any) -> list[Record]:
+        if isinstance(body, Unusable):
+            raise body.with_traceback(None)
+        if isinstance(body, list):
+            if len(body) > MAX_ARRAY_LENGTH:
+                raise Unusable("array_too_long", f"the array has over {MAX_ARRAY_LENGTH} items")
+            if set(map(type, body)) != {dict}:
+                raise Unusable("malformed", "an array must hold objects, and only those")
+            return body
+        fields = self.track.fields
+        if len(fields) > 1:
+            raise Unusable("no_fields", f"{brief(body)} is one value for {len(fields)} fields")
+        return [{label(fields[0]): body}]
+
+    def _fields(self, columns: Columns) -> Floats:
+        paths = self.track.fields
+        if self._symbols is None:
+            y = columns.table(paths)
+        else:
+            words = columns.convert(paths[0], symbol, "")
+            y = np.array([self._symbols.get(word, math.nan) for word in words]).reshape(-1, 1)
+        if np.isnan(y).any():
+            columns.require_any(paths, np.flatnonzero(np.isnan(y).all(axis=1)).tolist())
+        return y

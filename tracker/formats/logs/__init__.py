@@ -1,0 +1,1 @@
+"""Log files, read as the messages that a broker would have delivered."""

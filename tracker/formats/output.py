@@ -1,0 +1,144 @@
+"""Estimates and events as the messages that users see.
+
+A *tree* has the shape of one message, with a whole column at each leaf: a dict is an object, a
+tuple is a list of objects, and an array or list has one entry per message.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import repeat
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from tracker.core.model import ABSENT
+from tracker.core.status import OUTLIER, RESET, STALE, STATUS_NAMES
+from tracker.engine.batch import Estimates
+from tracker.engine.engine import Engine
+
+Tree = dict[str, Any]
+
+ENCODERS: dict[str, Callable[[Any], bytes]] = {
+    "json": msgspec.json.Encoder().encode,
+    "msgpack": msgspec.msgpack.Encoder().encode,
+}
+_EVENT_CODES = np.isin(np.arange(len(STATUS_NAMES)), (OUTLIER, RESET, STALE))
+
+
+class Output:
+    """Lays out one track's messages."""
+
+    def __init__(self, track: str, engine: Engine) -> None:
+        self.track, self.layout = track, engine.layout
+        self.states, self.symbols = engine.estimator.states, engine.estimator.symbols
+
+    def records(self, estimates: Estimates) -> list[Any]:
+        """One object per estimate, for ENCODERS. A duplicate or late reading gets a short one."""
+        records = _rows(self.tree(estimates))
+        skipped = np.flatnonzero(~estimates.applied)
+        if len(skipped):
+            for i, short in zip(skipped, _rows(self._head(estimates.take(skipped))), strict=True):
+                records[i] = short
+        return records
+
+    def events(self, estimates: Estimates) -> list[dict[str, Any]]:
+        e, events = estimates, []
+        changed = np.zeros(len(e), bool)
+        if self.states:
+            changed = (e.previous_state >= 0) & (e.previous_state != e.state)
+        for i in np.flatnonzero(_EVENT_CODES[e.codes] | changed).tolist():
+            head = {"track": self.track, "id": e.ids[i], "seq": int(e.seq[i]), "t": float(e.t[i])}
+            if _EVENT_CODES[e.codes[i]]:
+                events.append(head | {"event": STATUS_NAMES[e.codes[i]]})
+            if changed[i]:
+                change = {"from": self.states[e.previous_state[i]], "to": self.states[e.state[i]]}
+                events.append(head | {"event": "state_change"} | change)
+        return events
+
+    def tree(self, estimates: Estimates) -> Tree:
+        e, tree = estimates, self._head(estimates)
+        if self.states:
+            names = (*self.states, None)  # A reading that was left out has the state −1.
+            tree["state"] = [names[k] for k in e.state.tolist()]
+        if e.value is not ABSENT:
+            tree["value"] = _named(self.layout.fields, e.value)
+            tree["std"] = _named(self.layout.fields, e.std)
+        tree["posterior"] = self._distribution(e.probabilities, ABSENT, e.mean, e.cov)
+        tree["predictive"] = tuple(self._forecast(e, h) for h in range(len(self.layout.horizons)))
+        return tree | {"log_likelihood": e.log_likelihood, "p_value": e.p_value}
+
+    def _head(self, e: Estimates) -> Tree:
+        status = [STATUS_NAMES[code] for code in e.codes.tolist()]
+        return {
+            "track": [self.track] * len(e),
+            "id": e.ids,
+            "seq": e.seq,
+            "t": e.t,
+            "status": status,
+        }
+
+    def _forecast(self, e: Estimates, h: int) -> Tree:
+        parts = (
+            e.predictive_probabilities,
+            e.predictive_symbols,
+            e.predictive_mean,
+            e.predictive_cov,
+        )
+        tree = {"horizon": [self.layout.horizons[h]] * len(e)}
+        tree |= self._distribution(*(part if part is ABSENT else part[:, h] for part in parts))
+        if e.predictive_state_mean is ABSENT:
+            return tree
+        state = {"mean": e.predictive_state_mean[:, h], "cov": e.predictive_state_cov[:, h]}
+        return tree | {"state": state}
+
+    def _distribution(self, probabilities: Any, symbols: Any, mean: Any, cov: Any) -> Tree:
+        tree: Tree = {}
+        if probabilities is not ABSENT:
+            tree["probabilities"] = _named(self.states, probabilities)
+        if symbols is not ABSENT:
+            tree["symbols"] = _named(self.symbols, symbols)
+        return tree if mean is ABSENT else tree | {"mean": mean, "cov": cov}
+
+
+def _named(names: tuple[str, ...], table: NDArray[Any]) -> Tree:
+    return dict(zip(names, table.T, strict=True))
+
+
+def _rows(node: Any) -> Any:
+    """A tree's messages."""
+    if isinstance(node, np.ndarray):
+        return _listed(node)
+    if isinstance(node, dict):
+        return list(map(_maker(tuple(node)), *map(_rows, node.values())))
+    if isinstance(node, tuple):
+        return zip(*map(_rows, node), strict=True) if node else repeat(())
+    return node
+
+
+def _listed(array: NDArray[Any]) -> list[Any]:
+    """With None for whatever is not finite, in MessagePack as in JSON."""
+    finite = np.isfinite(array)
+    return (array if finite.all() else np.where(finite, array.astype(object), None)).tolist()
+
+
+@cache
+def _maker(keys: tuple[str, ...]) -> Callable[..., Any]:
+    """Makes objects with these keys. A Struct is several times quicker to make than a dict."""
+    if re.search(r'["\\\x00-\x1f]', "".join(keys)):  # which a Struct's keys cannot hold
+        return lambda *values: dict(zip(keys, values, strict=True))
+    rename = {f"f{i}": key for i, key in enumerate(keys)}
+    return msgspec.defstruct("Object", list(rename), rename=rename, gc=False)
+
+
+def flatten(node: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """A tree's columns of plain values, named by dotted paths."""
+    if isinstance(node, np.ndarray) and node.ndim > 1:
+        node = tuple(np.moveaxis(node, 1, 0))
+    if isinstance(node, dict | tuple):
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from flatten(child, f"{path}.{key}" if path else str(key))
+    else:
+        yield path, _rows(node)

@@ -1,0 +1,77 @@
+"""Files of results: JSON Lines, or CSV if the name says so."""
+
+import csv
+import gzip
+import io
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any, cast
+
+import msgspec
+
+from tracker.errors import TrackerError
+
+_encode_lines = msgspec.json.Encoder().encode_lines
+_FORMULA = re.compile(r"(?![-+]?[\d.]+$)'*[=+\-@\t\r]")
+
+
+@contextmanager
+def replacing(path: Path | None) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole. None or "-" is stdout."""
+    if path is None or str(path) == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    target = path.resolve()
+    special = path.exists() and not path.is_file()  # such as /dev/null or a pipe
+    draft = path if special else target.with_name(f".{target.name}.part")
+    try:
+        with ExitStack() as stack:
+            file: IO[bytes] = stack.enter_context(draft.open("wb"))
+            if path.suffix == ".gz":
+                file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(path.stem, "wb", 6, file)))
+            yield file
+        if not special:
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            draft.replace(target)
+    except OSError as error:
+        raise TrackerError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        if not special:
+            draft.unlink(missing_ok=True)
+
+
+def names_table(path: Path | None) -> bool:
+    return path is not None and path.name.lower().removesuffix(".gz").endswith(".csv")
+
+
+def write_lines(file: IO[bytes], records: list[Any]) -> None:
+    file.write(_encode_lines(records))
+    file.flush()
+
+
+class TableWriter:
+    """CSV that a spreadsheet opens with its text still text."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._started = file, False
+
+    def write(self, columns: Iterable[tuple[str, list[Any]]]) -> None:
+        names, values = zip(*columns, strict=True)
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        if not self._started:
+            writer.writerow(map(_inert, names))
+            self._started = True
+        safe = (map(_inert, column) if str in map(type, column) else column for column in values)
+        writer.writerows(zip(*safe, strict=True))
+        self._file.write(text.getvalue().encode())
+
+
+def _inert(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
