@@ -63,7 +63,8 @@ def disjoint(filters: Iterable[str]) -> list[str]:
 
 def _cover(first: str, second: str) -> str:
     """The narrowest filter that covers both, or "" if no topic matches both."""
-    a, b, levels = first.split("/"), second.split("/"), []
+    a, b = first.split("/"), second.split("/")
+    levels: list[str] = []
     if first.startswith("$") != second.startswith("$"):  # Wildcards do not match a leading $.
         return ""
     for i in range(max(len(a), len(b))):

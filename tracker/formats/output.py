@@ -121,7 +121,10 @@ def _rows(node: Any) -> Any:
 def _listed(array: NDArray[Any]) -> list[Any]:
     """With None for whatever is not finite, in MessagePack as in JSON."""
     finite = np.isfinite(array)
-    return (array if finite.all() else np.where(finite, array.astype(object), None)).tolist()
+    if not finite.all():
+        array = array.astype(object)
+        array[~finite] = None
+    return array.tolist()
 
 
 @cache

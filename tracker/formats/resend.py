@@ -22,7 +22,7 @@ Item = tuple[str, float, Record]  # a reading's id, its time, and what it was ta
 
 
 class Resender:
-    """With `now`, times move so that the first falls there and the rest follow at their own gaps."""
+    """With `now`, all times move by as much as puts the first one there."""
 
     def __init__(self, tracks: Sequence[Track], now: float | None = None) -> None:
         self.intakes = [Intake(track) for track in tracks]

@@ -14,6 +14,7 @@ from tracker.formats.payloads import Unusable, brief
 # 1e11 s is the year 5138 and 1e11 ms is 1973, so a time's size tells its unit.
 _BOUNDS, _UNITS = np.array([1e11, 1e14, 1e17]), np.array([1.0, 1e3, 1e6, 1e9])
 _LIMIT = 1e20
+_EXACT = 2.0**53  # Past this a float cannot hold a whole number, and dividing would round twice.
 
 
 class Times:
@@ -29,7 +30,7 @@ class Times:
             given = np.array(values, float)
         except (ValueError, TypeError, OverflowError):
             return None
-        if given.ndim != 1 or not (np.abs(given) < _LIMIT).all() or bool in map(type, values):
+        if given.ndim != 1 or not (np.abs(given) < _EXACT).all() or bool in map(type, values):
             return None
         return given / (self.unit or _UNITS[np.searchsorted(_BOUNDS, np.abs(given), "right")])
 
@@ -42,7 +43,8 @@ class Times:
         except (ValueError, TypeError, OverflowError):
             given = math.nan
         if abs(given) < _LIMIT:
-            return given / (self.unit or _UNITS[np.searchsorted(_BOUNDS, abs(given), "right")])
+            unit = int(self.unit or _UNITS[np.searchsorted(_BOUNDS, abs(given), "right")])
+            return (int(value) if str(value).isdecimal() else given) / unit
         try:
             moment = datetime.fromisoformat(value.strip())
             return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).timestamp()

@@ -1,0 +1,7 @@
+"""Run every benchmark, or those named."""
+
+import sys
+from importlib import import_module
+
+for name in sys.argv[1:] or ["kernel", "daemon"]:
+    import_module(f"benchmarks.{name}").run()
