@@ -1,4 +1,7 @@
-"""What a client alone costs: answer each message with 500 fixed bytes. Arguments: port, QoS, and bare or paho."""
+"""What a client alone costs: answer each message with 500 fixed bytes.
+
+Arguments: port, QoS, and bare or paho.
+"""
 
 import socket
 import sys

@@ -6,7 +6,8 @@ from hmmlearn import hmm
 from scipy import stats
 
 import tracker
-from tests.support.models import CHAIN, EXAMPLES, assert_close, random_cov
+from tests.hmm.examples import CHAIN
+from tests.support.models import EXAMPLES, assert_close, random_cov
 
 KINDS = ["categorical", "gaussian", "diagonal", "poisson"]
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 import tracker
+from tests.hmm import examples as hmm
 from tracker.core.model import Layout
 from tracker.engine.batch import Readings
 from tracker.engine.engine import Engine, Rules
 
 NOISE = {"process_std": [0.3, 0.1], "measurement_std": [0.5, 2.0]}
-CHAIN = {"transition": [[0.9, 0.1, 0], [0.05, 0.8, 0.15], [0.2, 0, 0.8]], "initial": [0.7, 0.3, 0]}
 SYSTEM = {
     "observation": [[1, 0], [0.5, 1]],
     "observation_cov": [[0.5, 0.2], [0.2, 1]],
@@ -32,20 +32,7 @@ EXAMPLES = {
     "continuous_linear_gaussian": tracker.ContinuousLinearGaussian(
         drift=[[0, 1], [-0.5, -0.3]], diffusion=[[0.1, 0], [0, 0.4]], **SYSTEM
     ),
-    "categorical": tracker.HMM(
-        **CHAIN,
-        emission=tracker.Categorical(
-            symbols=["a", "b", "c"], probabilities=[[0.8, 0.2, 0], [0.1, 0.6, 0.3], [0, 0.1, 0.9]]
-        ),
-    ),
-    "gaussian": tracker.HMM(
-        **CHAIN,
-        emission=tracker.Gaussian(
-            means=[[0, 0], [3, 1], [-2, 4]],
-            covs=[[[1, 0.3], [0.3, 1]], [[2, -0.5], [-0.5, 1]], [[0.5, 0], [0, 3]]],
-        ),
-    ),
-    "poisson": tracker.HMM(**CHAIN, emission=tracker.Poisson(rates=[[1, 4], [8, 2], [20, 30]])),
+    **hmm.EXAMPLES,
 }
 
 

@@ -59,15 +59,19 @@ def as_seconds(times: ArrayLike) -> Floats:
     return t.reshape(-1)
 
 
+def as_words(key: str, values: ArrayLike) -> list[str]:
+    """One name per reading; an empty one for whatever is masked, None or NaN."""
+    words: Any = np.ma.asarray(values, object)
+    if words.shape[1:] not in ((), (1,)) or not words.ndim:
+        raise ParameterError(key, f"has shape {words.shape}; give one symbol per reading")
+    given = words.ravel().tolist()
+    return ["" if word is None or word != word else checks.symbol_text(word) for word in given]
+
+
 def _indices(y: ArrayLike, symbols: tuple[str, ...]) -> Floats:
     """A symbol that the model does not know is a missing reading."""
     index = {symbol: float(i) for i, symbol in enumerate(symbols)}
-    words = np.asarray(y, object)
-    if words.shape[1:] not in ((), (1,)) or not words.ndim:
-        raise ParameterError("y", f"has shape {words.shape}; give one symbol per reading")
-    known = [index.get(checks.symbol_text(word), np.nan) for word in words.flat]
-    masked = np.ma.getmaskarray(np.ma.asarray(y, object)).ravel()
-    return np.where(masked, np.nan, known).reshape(-1, 1)
+    return np.array([index.get(word, np.nan) for word in as_words("y", y)], float).reshape(-1, 1)
 
 
 def as_layout(fields: int, inputs: int, predict: Sequence[float], predict_state: bool) -> Layout:

@@ -1,7 +1,10 @@
 """The names that `tracker` exports. Each is a promise to keep it working."""
 
 from tracker.api.filtering import Filter, filter
+from tracker.api.fitting import fit
 from tracker.api.simulation import simulate
+from tracker.api.smoothing import smooth
+from tracker.core.learning import Fit
 from tracker.core.model import Sample
 from tracker.engine.batch import Estimates
 from tracker.errors import TrackerError
@@ -20,6 +23,7 @@ __all__ = [
     "ContinuousLinearGaussian",
     "Estimates",
     "Filter",
+    "Fit",
     "Gaussian",
     "LinearGaussian",
     "Poisson",
@@ -27,5 +31,7 @@ __all__ = [
     "Sample",
     "TrackerError",
     "filter",
+    "fit",
     "simulate",
+    "smooth",
 ]

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tracker.core.arrays import Codes, Floats, Ints
+from tracker.core.learning import Data, Fit, Options
 from tracker.errors import ParameterError
 
 
@@ -98,6 +99,9 @@ class Belief:
     predictive_symbols: Floats = field(default_factory=_absent)  # (N, H, S)
     predictive_state_mean: Floats = field(default_factory=_absent)  # (N, H, n)
     predictive_state_cov: Floats = field(default_factory=_absent)  # (N, H, n, n)
+    # Smoothing adds these, which join a step to the one before it. They are NaN where none was.
+    lag_one_cov: Floats = field(default_factory=_absent)  # (N, n, n) Cov(state, state before)
+    pairwise: Floats = field(default_factory=_absent)  # (N, K, K) p(state before = i, state = j)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The parts that are present, by name."""
@@ -135,6 +139,19 @@ class Estimator(ABC):
     def describe(self, snapshots: Floats, steps: Steps) -> Belief:
         """Posteriors and forecasts from the rows (N, width) that `steps` left."""
 
+    def smooth(self, outcome: Outcome, steps: Steps, successor: Ints) -> Floats:
+        """The rows (N, width) given each stream's later steps too, in a form that `describe` takes.
+
+        `successor[i]` is the index of the stream's next step, always above i, or −1 if it has none
+        or is reset by it. A step that is no one's successor need not be its stream's first: its
+        snapshot holds all that came before. An outlier counts as a missing reading.
+        """
+        raise NotImplementedError
+
+    def joint(self, outcome: Outcome, steps: Steps, successor: Ints, smoothed: Floats) -> Belief:
+        """What else whole sequences tell: `lag_one_cov`; or `pairwise`, and the likeliest path."""
+        return Belief()
+
     @abstractmethod
     def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
         """Draw streams at the times `t` (steps,), driven by `u` (streams, steps, inputs)."""
@@ -153,6 +170,16 @@ class Parameters:
         """The keywords that would build this value again."""
         keys = self.keys()
         return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+    def flat_parameters(self) -> dict[str, Any]:
+        """The same, with those of a nested value under dotted keys."""
+        flat: dict[str, Any] = {}
+        for key, value in self.parameters().items():
+            if isinstance(value, Parameters):
+                flat |= {f"{key}.{inner}": v for inner, v in value.flat_parameters().items()}
+            else:
+                flat[key] = value
+        return flat
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed."""
@@ -177,6 +204,14 @@ class Model(Parameters, ABC):
     @abstractmethod
     def bind(self, layout: Layout) -> Estimator:
         """Raises ParameterError if a parameter is unset or does not suit the layout."""
+
+    def fit(self, data: Data, options: Options) -> Fit:
+        """Learn the parameters. Raises TrackerError if the data cannot tell them."""
+        raise NotImplementedError
+
+    def resized(self, states: int) -> "Model":
+        """This model with another number of states, and no parameter that depends on it."""
+        raise ParameterError("states", f"has no meaning for {self.kind}; leave it out")
 
     def alphabet(self) -> tuple[str, ...] | None:
         """The symbols that readings take: None for numbers, empty if they are yet to be learned."""

@@ -1,14 +1,14 @@
 """One track's filters. The daemon, the commands and the Python API all get their numbers here."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tracker.core import checks
-from tracker.core.arrays import Ints
-from tracker.core.model import Layout, Model, Steps
+from tracker.core.arrays import Codes, Floats, Ints
+from tracker.core.model import Layout, Model, Outcome, Steps
 from tracker.core.status import OK
 from tracker.engine.batch import Estimates, Readings
 from tracker.engine.clocks import admit, digest, swap_states
@@ -40,31 +40,52 @@ class Engine:
     def step(self, readings: Readings) -> Estimates:
         """Apply a batch in order. How readings are split into batches changes no result."""
         streams, rules = self.streams, self.rules
-        before = streams.readings
-        rows, fresh = streams.locate(readings.ids)
-        marks = readings.t, readings.arrival, digest(readings.y, readings.u)
-        codes, seq, t, dt = admit(streams.clocks, rows, fresh, before, *marks)
-        steps = Steps(rows, seq, t, dt, readings.y, readings.u, readings.std)
-        taken = np.flatnonzero(codes == OK)
-        if len(taken) < len(rows):
-            steps = steps.take(taken)
-
+        order = sequence(streams, readings)
+        steps = order.steps
         outcome = self.estimator.step(streams.states, steps, float(rules.gate), rules.reset_after)
-        codes[taken] = outcome.status
         parts = self.estimator.describe(outcome.snapshots, steps).arrays()
-        parts |= {"log_likelihood": outcome.log_likelihood, "p_value": outcome.p_value}
         if self.estimator.states:
             previous = swap_states(streams.clocks, steps.rows, steps.seq, parts["state"])
             parts["previous_state"] = previous
-        if len(taken) < len(rows):
-            parts = {name: _spread(part, taken, len(rows)) for name, part in parts.items()}
-        return Estimates(ids=readings.ids, seq=seq, t=t, codes=codes, **parts)
+        return assemble(readings, order, outcome, parts)
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them, by running a batch of nothing."""
         none, layout = np.empty(0), self.layout
         y, u = np.empty((0, len(layout.fields))), np.empty((0, len(layout.inputs)))
         self.step(Readings([], none, none, y, u, none))
+
+
+class Order(NamedTuple):
+    """Where N readings fall in their streams."""
+
+    codes: Codes  # (N,) OK for those that count
+    seq: Ints  # (N,)
+    t: Floats  # (N,)
+    taken: Ints  # the indices of those that count
+    steps: Steps  # one for each of them
+
+
+def sequence(streams: Streams, readings: Readings) -> Order:
+    before = streams.readings
+    rows, fresh = streams.locate(readings.ids)
+    marks = readings.t, readings.arrival, digest(readings.y, readings.u)
+    codes, seq, t, dt = admit(streams.clocks, rows, fresh, before, *marks)
+    steps = Steps(rows, seq, t, dt, readings.y, readings.u, readings.std)
+    taken = np.flatnonzero(codes == OK)
+    return Order(codes, seq, t, taken, steps.take(taken) if len(taken) < len(rows) else steps)
+
+
+def assemble(
+    readings: Readings, order: Order, outcome: Outcome, parts: dict[str, Any]
+) -> Estimates:
+    """One estimate per reading, from `parts` that have one entry per step."""
+    codes, seq, t, taken, _ = order
+    codes[taken] = outcome.status
+    parts |= {"log_likelihood": outcome.log_likelihood, "p_value": outcome.p_value}
+    if len(taken) < len(codes):
+        parts = {name: _spread(part, taken, len(codes)) for name, part in parts.items()}
+    return Estimates(ids=readings.ids, seq=seq, t=t, codes=codes, **parts)
 
 
 def _spread(part: NDArray[Any], index: Ints, count: int) -> NDArray[Any]:

@@ -1,0 +1,60 @@
+"""Learn a model from arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tracker.api.arrays import as_layout, as_model, as_readings, as_words
+from tracker.core.learning import Fit, Options
+from tracker.core.model import Model
+from tracker.engine.engine import Rules
+from tracker.engine.training import train
+from tracker.errors import ParameterError
+
+
+def fit(
+    model: Model,
+    y: ArrayLike,
+    *,
+    times: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
+    ids: Sequence[object] | None = None,
+    labels: ArrayLike | None = None,
+    states: int | Sequence[int] = (),
+    method: str | None = None,
+    fix: str | Sequence[str] = (),
+    restarts: int = Options.restarts,
+    seed: int = Options.seed,
+    iterations: int = Options.iterations,
+    tolerance: float = Options.tolerance,
+    gate: float = 0.0,
+) -> Fit:
+    """Learn the parameters of `model`, which may leave them unset.
+
+    The data is given as to `filter`, with `ids` to tell sequences apart. `labels` (N,) are known
+    states or classes, None where unknown. The rest are the options of `tracker fit`.
+    """
+    readings = as_readings(as_model(model), y, times, inputs, ids)
+    names = None if labels is None else as_words("labels", labels)
+    if names is not None and len(names) != len(readings.ids):
+        problem = f"has {len(names)} entries for {len(readings.ids)} readings; give one each"
+        raise ParameterError("labels", problem)
+    options = Options(
+        method=method,
+        fixed=(fix,) if isinstance(fix, str) else tuple(fix),
+        restarts=restarts,
+        seed=seed,
+        iterations=iterations,
+        tolerance=tolerance,
+    )
+    return train(
+        model,
+        as_layout(readings.y.shape[1], readings.u.shape[1], (), False),
+        Rules(gate=gate),
+        readings,
+        options,
+        words=as_words("y", y) if model.alphabet() == () else None,
+        labels=names,
+        sizes=np.ravel(states).tolist(),
+    )

@@ -1,0 +1,70 @@
+"""Learn a model from readings: name the symbols and labels, and choose among sizes."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from tracker.core import checks
+from tracker.core.learning import Fit, Options
+from tracker.core.model import Layout, Model
+from tracker.engine.batch import Readings
+from tracker.engine.engine import Rules
+from tracker.engine.hindsight import gather
+from tracker.errors import ParameterError
+
+MAX_NAMES = 1000  # different symbols, or labels
+
+
+def train(
+    model: Model,
+    layout: Layout,
+    rules: Rules,
+    readings: Readings,
+    options: Options,
+    *,
+    words: Sequence[str] | None = None,
+    labels: Sequence[str] | None = None,
+    sizes: Sequence[int] = (),
+) -> Fit:
+    """`words` are the readings' symbols, if the model is to learn its alphabet.
+
+    An empty word or label is a missing one. Each of `sizes` is tried, and the best by BIC wins.
+    """
+    checks.count("restarts", options.restarts)
+    checks.count("iterations", options.iterations, most=10**7)
+    checks.count("seed", options.seed, least=0, most=2**63)
+    checks.amount("tolerance", options.tolerance, or_zero=True)
+    symbols = model.alphabet() or ()
+    if words is not None:
+        symbols, index = _enumerate("fields", words)
+        readings = readings._replace(y=np.where(index < 0, np.nan, index)[:, None])
+    data, source = gather(layout, readings, rules)
+    data = dataclasses.replace(data, symbols=symbols)
+    data.require(2, "learning")
+    if labels is not None:
+        names, index = _enumerate("label", [labels[i] for i in source.tolist()])
+        if len(names) < 2:
+            raise ParameterError("label", f"takes {len(names)} different values; it needs two")
+        data = dataclasses.replace(data, labels=index, label_names=names)
+    options = dataclasses.replace(options, gate=float(rules.gate), reset_after=rules.reset_after)
+    if not sizes:
+        return model.fit(data, options)
+    candidates = [model.resized(checks.count("states", size)) for size in sizes]
+    fits = tuple(candidate.fit(data, options) for candidate in candidates)
+    return dataclasses.replace(min(fits, key=lambda fit: fit.bic), alternatives=fits)
+
+
+def _enumerate(key: str, words: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
+    """The different words in order, and each word's index among them; −1 for an empty one."""
+    names = _in_order(set(words) - {""})
+    if len(names) > MAX_NAMES:
+        problem = f"takes {len(names):,} different values; at most {MAX_NAMES:,} can be names"
+        raise ParameterError(key, problem)
+    index = {name: i for i, name in enumerate(names)}
+    return names, np.array([index.get(word, -1) for word in words], np.int64)
+
+
+def _in_order(names: Iterable[str]) -> tuple[str, ...]:
+    """Whole numbers by size, then the rest by spelling."""
+    return tuple(sorted(names, key=lambda x: (not x.isdecimal(), len(x) * x.isdecimal(), x)))
