@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.core import checks, ud
-from tracker.core.arrays import Floats
+from tracker.core.arrays import Floats, Ints
 from tracker.core.model import Belief, Estimator, Layout, Model, Outcome, Sample, Steps
 from tracker.errors import ParameterError
 from tracker.kalman import axes
 from tracker.kalman.discretise import discretise
+from tracker.kalman.estimator import KalmanEstimator
 from tracker.kalman.kinematic_kernels import (
     filter_kinematic,
     integrator_steps,
@@ -18,6 +19,7 @@ from tracker.kalman.kinematic_kernels import (
     values,
     wander,
 )
+from tracker.kalman.smoothers import smooth_kinematic
 
 RATE_PRIOR = 1e6  # A new stream's rates are this many times less certain than its noise suggests.
 GEODETIC_RATE_PRIOR = (0.0, 1e3, 1e2)  # m/s and m/s²: anything from a buoy to a satellite
@@ -131,7 +133,7 @@ def _noise(key: str, std: ArrayLike | None, *, or_zero: bool) -> Floats | None:
     return given
 
 
-class KinematicEstimator(Estimator):
+class KinematicEstimator(KalmanEstimator):
     def __init__(self, model: Kinematic, layout: Layout) -> None:
         layout.refuse(model.kind, "inputs")
         n, m = model.order, len(layout.fields)
@@ -178,6 +180,12 @@ class KinematicEstimator(Estimator):
                 forecast = moments(*shape, *self._ahead, n, False)
                 belief.predictive_state_mean, belief.predictive_state_cov = forecast
         return belief
+
+    def backward(self, outcome: Outcome, steps: Steps, successor: Ints, lagged: Floats) -> Floats:
+        rows = outcome.snapshots.copy()
+        F, noise = self.model.transitions(steps.dt)
+        smooth_kinematic(rows, successor, F, noise, self.order, self.kinds, lagged)
+        return rows
 
     def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
         shape = (len(u), len(t), len(self.kinds))

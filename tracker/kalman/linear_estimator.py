@@ -7,9 +7,11 @@ import numpy as np
 
 from tracker.core import ud
 from tracker.core.arrays import Floats, Ints
-from tracker.core.model import Belief, Estimator, Layout, Outcome, Sample, Steps
+from tracker.core.model import Belief, Layout, Outcome, Sample, Steps
 from tracker.kalman.discretise import discretise
+from tracker.kalman.estimator import KalmanEstimator
 from tracker.kalman.linear_kernels import INPUTS, filter_linear, project
+from tracker.kalman.smoothers import smooth_linear
 
 
 def stack(matrices: Floats) -> Floats:
@@ -34,7 +36,7 @@ class Affine(NamedTuple):
         return Affine(*(stack[np.minimum(index, len(stack) - 1)] for stack in self))
 
 
-class LinearEstimator(Estimator):
+class LinearEstimator(KalmanEstimator):
     def __init__(
         self, layout: Layout, dynamics: Affine, sensor: Affine, mean: Floats, cov: Floats
     ) -> None:
@@ -102,6 +104,11 @@ class LinearEstimator(Estimator):
             forecast = project(snapshots, index, *self._state_forecast)
             belief.predictive_state_mean, belief.predictive_state_cov = forecast
         return belief
+
+    def backward(self, outcome: Outcome, steps: Steps, successor: Ints, lagged: Floats) -> Floats:
+        rows = outcome.snapshots.copy()
+        smooth_linear(rows, successor, *self.moves(steps.seq, steps.dt), lagged)
+        return rows
 
     def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
         streams, steps, n = len(u), len(t), len(self.components)
