@@ -1,18 +1,29 @@
 """The scaled forward recursion.
 
-A stream's row is its outlier count, then the probability of each state.
+A stream's row is its outlier count, then the probability of each state, then anything else.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tracker.core.arrays import Codes, Floats, Ints
 from tracker.core.jit import kernel, routine
-from tracker.core.rows import copy, fill
+from tracker.core.rows import copy, fill, hold
 from tracker.core.status import MISSING, OK, RESET, RUN, judge
 
 BELIEF = 1  # where the probabilities start in a row
+
+
+class Chain(NamedTuple):
+    """What the recursion needs for N steps, besides their likelihoods."""
+
+    initial: Floats  # (K,)
+    matrices: Floats  # (G, K, K) transitions
+    which: Ints  # (N,) the one that leads into each step
+    gate: float
+    reset_after: int
 
 
 @kernel
@@ -24,6 +35,7 @@ def forward(
     tails: Floats,
     initial: Floats,
     A: Floats,
+    which: Ints,
     gate: float,
     reset_after: int,
     status: Codes,
@@ -36,30 +48,79 @@ def forward(
     prior, posterior = np.empty(K), np.empty(K)
     for i in range(len(rows)):
         row = table[rows[i]]
-        alpha = row[BELIEF : BELIEF + K]
-        if math.isnan(dt[i]):
-            row[RUN] = 0.0
-            copy(initial, prior, K)
-        else:
-            propagate(alpha, A, prior)
-        copy(prior, alpha, K)
+        predict(row, math.isnan(dt[i]), initial, A[which[i]], prior)
         status[i], log_likelihood[i], p_value[i] = MISSING, math.nan, math.nan
         if not math.isnan(scores[i, 0]):
-            log_likelihood[i] = condition(prior, scores[i], posterior)
-            p = 0.0
-            for k in range(K):
-                p += prior[k] * tails[i, k]
-            p_value[i] = min(p, 1.0)
-            status[i] = judge(row, log_likelihood[i], p_value[i], gate, reset_after)
-            if status[i] == OK:
-                copy(posterior, alpha, K)
-            elif status[i] == RESET:
-                # Every state is allowed: the initial distribution may rule out the very one that
-                # the stream is in.
-                fill(prior, 1.0 / K)
-                possible = condition(prior, scores[i], posterior) > -math.inf
-                copy(posterior if possible else initial, alpha, K)
+            status[i], log_likelihood[i], p_value[i] = update(
+                row, prior, scores[i], tails[i], initial, gate, reset_after, posterior
+            )
         copy(row, snapshots[i], len(row))
+
+
+@routine
+def predict(row: Floats, fresh: bool, initial: Floats, A: Floats, prior: Floats) -> None:
+    """Move a row on by one step. `prior` gets a copy of its probabilities."""
+    K = len(initial)
+    alpha = row[BELIEF : BELIEF + K]
+    if fresh:
+        row[RUN] = 0.0
+        copy(initial, prior, K)
+    else:
+        propagate(alpha, A, prior)
+    copy(prior, alpha, K)
+
+
+@routine
+def update(
+    row: Floats,
+    prior: Floats,
+    scores: Floats,
+    tails: Floats,
+    initial: Floats,
+    gate: float,
+    reset_after: int,
+    posterior: Floats,
+) -> tuple[int, float, float]:
+    """Judge a reading and take it in. Returns its status, log-likelihood and p-value."""
+    K = len(initial)
+    alpha = row[BELIEF : BELIEF + K]
+    log_likelihood, p = condition(prior, scores, posterior), 0.0
+    for k in range(K):
+        p += prior[k] * tails[k]
+    p = min(p, 1.0)
+    status = judge(row, log_likelihood, p, gate, reset_after)
+    if status == OK:
+        copy(posterior, alpha, K)
+    elif status == RESET:
+        # Every state is allowed: the initial distribution may rule out the very one that the
+        # stream is in.
+        fill(prior, 1.0 / K)
+        possible = condition(prior, scores, posterior) > -math.inf
+        copy(posterior if possible else initial, alpha, K)
+    return status, log_likelihood, p
+
+
+@kernel
+def elapse(table: Floats, column: int, rows: Ints, dt: Floats, now: Floats) -> Floats:
+    """(N,) how far `now` is past the value that each row kept from its last step."""
+    gaps = np.empty(len(rows))
+    for i in range(len(rows)):
+        gaps[i] = 0.0 if math.isnan(dt[i]) else now[i] - table[rows[i], column]
+        table[rows[i], column] = now[i]
+    return gaps
+
+
+@kernel
+def held_inputs(table: Floats, rows: Ints, dt: Floats, u: Floats) -> Floats:
+    """u with each gap filled by the last known value, kept at the row's end; 0 before any."""
+    result, count = np.empty(u.shape), u.shape[1]
+    for i in range(len(rows)):
+        last = table[rows[i]][table.shape[1] - count :]
+        if math.isnan(dt[i]):
+            fill(last, 0.0)
+        hold(u[i], last)
+        copy(last, result[i], count)
+    return result
 
 
 @routine

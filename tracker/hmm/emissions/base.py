@@ -1,36 +1,65 @@
 """What an HMM asks of an emission."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
-from tracker.core.arrays import Floats, Ints
-from tracker.core.model import ABSENT, Belief, Layout, Parameters
-from tracker.hmm.forward import mixture_moments
+from tracker.core.arrays import Bools, Floats, Ints
+from tracker.core.learning import Data
+from tracker.core.model import ABSENT, Belief, Layout, Outcome, Parameters, Steps
+from tracker.errors import TrackerError
+from tracker.hmm.forward import Chain, forward, mixture_moments
+
+Values = dict[str, Floats]  # learned parameters by key; the first axis of each is the state
+
+PSEUDO = 1e-6  # imagined counts, which keep what was never seen possible
 
 
 class Emitter(ABC):
-    """An emission made ready for K states and one layout."""
+    """An emission made ready for K states and one layout.
 
-    @abstractmethod
+    It keeps each learned parameter, in its full shape, as an attribute named by its key.
+    """
+
+    memory = 0  # floats that it keeps at the end of a stream's row
+
     def score(self, y: Floats) -> tuple[Floats, Floats]:
         """For readings (N, m), each state's log-likelihood and p-value (N, K); NaN if missing."""
+        raise NotImplementedError
+
+    def run(self, table: Floats, steps: Steps, chain: Chain, outcome: Outcome) -> None:
+        """Filter. An emitter that has memory overrides this, and needs no `score`."""
+        forward(table, steps.rows, steps.dt, *self.score(steps.y), *chain, *outcome)
 
     @abstractmethod
-    def describe(self, belief: Belief) -> None:
-        """Add what the probabilities in `belief` imply for the measurement."""
+    def describe(self, belief: Belief, memory: Floats, transition: Floats) -> None:
+        """Add what the probabilities in `belief` and `memory` (N, ·) imply for the measurement."""
 
     @abstractmethod
-    def sample(self, rng: np.random.Generator, path: Ints) -> Floats:
-        """Readings (streams, steps, m) from states (streams, steps)."""
+    def sample(self, rng: np.random.Generator, path: Ints, u: Floats) -> Floats:
+        """Readings (streams, steps, m) from states (streams, steps) and inputs."""
 
 
 class Emission(Parameters, ABC):
     """The distribution of a reading in each state."""
 
+    learned: ClassVar[tuple[str, ...]]  # the keys that have an entry per state
+    driven: ClassVar[bool] = False  # It reads the track's inputs.
+    lagged: ClassVar[bool] = False  # It reads the stream's earlier readings.
+
     @abstractmethod
     def bind(self, states: int, layout: Layout) -> Emitter:
         """Raises ParameterError if a parameter is unset or has the wrong shape."""
+
+    @abstractmethod
+    def learner(self, states: int, data: Data, fixed: set[str]) -> "Learner":
+        """Raises TrackerError if the data does not suit this emission."""
+
+    def given(self) -> dict[str, Any]:
+        """The learned parameters that have a value."""
+        return {key: value for key, value in self.parameters().items() if key in self.learned}
 
     def alphabet(self) -> tuple[str, ...] | None:
         """As `Model.alphabet`."""
@@ -41,10 +70,117 @@ class Emission(Parameters, ABC):
         return 1, 0
 
 
+class Learner(ABC):
+    """An emission's share of Baum-Welch on one set of data.
+
+    A subclass calls this constructor once its `blank` works.
+    """
+
+    blur = 0.01  # how much of each reading a start shares among all states
+    least = 0  # readings that a state needs
+    hidden = False  # There is more to guess than the state, so restarts help even with labels.
+
+    def __init__(
+        self,
+        source: Emission,
+        states: int,
+        data: Data,
+        fixed: set[str],
+        usable: Bools | None = None,
+    ) -> None:
+        self.source, self.states, self.fixed, self.y = source, states, fixed, data.steps.y
+        self.usable = ~np.isnan(self.y).all(axis=1) if usable is None else usable
+        self.unusable = np.flatnonzero(~self.usable)
+        emitter = source.replace(**self.blank() | source.given()).bind(states, data.layout)
+        self.given: Values = {key: getattr(emitter, key) for key in source.given()}
+
+    @abstractmethod
+    def blank(self) -> Values:
+        """Valid parameters, the same for every state."""
+
+    @abstractmethod
+    def score(self, values: Values) -> Floats:
+        """A new array (N, K) of log-likelihoods. Rows that are not usable may hold anything."""
+
+    @abstractmethod
+    def update(self, values: Values, weights: Floats) -> Values:
+        """Parameters no worse than `values` for readings with `weights` (N, K). Fixed ones stay."""
+
+    def start(self, weights: Floats, rng: np.random.Generator) -> Values:
+        values = self.blank() | {key: self.given[key] for key in self.fixed & self.given.keys()}
+        return values | self.update(values, weights)
+
+    def admissible(self, values: Values) -> Values:
+        """The changes that bring given values within what `update` could return."""
+        return {}
+
+    def prior(self, values: Values) -> float:
+        """The log-likelihood of the counts that `update` imagines, for each `PSEUDO` of them."""
+        return 0.0
+
+    def sound(self, values: Values, gamma: Floats) -> bool:
+        return not self.least or bool((self.usable @ gamma).min() > self.least + 0.5)
+
+    def sizes(self) -> dict[str, int]:
+        """How many numbers each key leaves free."""
+        return {key: value.size for key, value in self.blank().items()}
+
+    def parameters(self) -> int:
+        return sum(size for key, size in self.sizes().items() if key not in self.fixed)
+
+    def rank(self, values: Values) -> Floats:
+        """(K, ·) numbers that put the states in order, by the first column first."""
+        return np.hstack([values[key].reshape(self.states, -1) for key in self.blank()])
+
+    def emission(self, values: Values) -> Emission:
+        return self.source.replace(**{k: values[k] for k in self.blank() if k not in self.fixed})
+
+    @cached_property
+    def points(self) -> Floats:
+        """(N, ·) what k-means clusters."""
+        return standardised(self.y)
+
+    @cached_property
+    def features(self) -> Floats:
+        """(N, ·) what it clusters after averaging over neighbours in time."""
+        return np.hstack([self.points, standardised(abs(self.points))])
+
+
+def normalised(counts: Floats) -> Floats:
+    return counts / counts.sum(axis=-1, keepdims=True)
+
+
+def standardised(points: Floats) -> Floats:
+    count = np.maximum((~np.isnan(points)).sum(axis=0), 1)
+    centred = points - np.nansum(points, axis=0) / count
+    spread = np.sqrt(np.nansum(centred**2, axis=0) / count)
+    return centred / np.where(spread > 0, spread, 1.0)
+
+
+def check_counts(data: Data, most: float, wanted: str) -> None:
+    """Raise unless every value is a whole number from 0 to `most`, and some field varies."""
+    y = data.steps.y
+    for name, column in zip(data.layout.fields, y.T, strict=True):
+        values = column[~np.isnan(column)]
+        wrong = values[(values < 0) | (values > most) | (values % 1 != 0)]
+        if len(wrong):
+            problem = f"{name} holds {wrong[0]:g}, which is out of range: {wanted}"
+            raise TrackerError(f"{problem}; list it in `missing`, or choose another emission")
+        if not len(values):
+            raise TrackerError(f"the data is too short: {name} has no values")
+    if (np.nanmin(y, axis=0) == np.nanmax(y, axis=0)).all():
+        data.variances()  # It says which field is constant.
+
+
 def describe_moments(belief: Belief, means: Floats, covs: Floats) -> None:
-    """Describe a numeric reading from its `means` (K, m) and `covs` (K, m, m) in each state."""
-    means, covs = np.array(means[None]), np.array(covs[None])
-    value, spread = mixture_moments(belief.probabilities[:, None].copy(), means, 0 * covs)
+    """Describe a numeric reading from its `means` (K, m) and `covs` (K, m, m) in each state.
+
+    Either may have a first axis more, with an entry per reading.
+    """
+    means, covs = np.array(means, order="C", ndmin=3), np.array(covs, order="C", ndmin=4)
+    value, spread = mixture_moments(
+        belief.probabilities[:, None].copy(), means, np.zeros_like(covs)
+    )
     belief.value, belief.std = value[:, 0], np.sqrt(spread[:, 0].diagonal(axis1=1, axis2=2))
     if belief.predictive_probabilities is not ABSENT:
         forecast = mixture_moments(belief.predictive_probabilities, means, covs)

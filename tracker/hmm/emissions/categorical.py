@@ -1,15 +1,25 @@
 """Readings that are one of a few symbols."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.core import checks
 from tracker.core.arrays import Floats, Ints
+from tracker.core.learning import Data
 from tracker.core.model import ABSENT, Belief, Layout
-from tracker.errors import ParameterError
-from tracker.hmm.emissions.base import Emission, Emitter, choose
+from tracker.errors import ParameterError, TrackerError
+from tracker.hmm.emissions.base import (
+    PSEUDO,
+    Emission,
+    Emitter,
+    Learner,
+    Values,
+    choose,
+    normalised,
+)
 from tracker.hmm.forward import mix
 
 
@@ -20,6 +30,7 @@ class Categorical(Emission):
     """
 
     kind = "categorical"
+    learned = ("probabilities",)
 
     def __init__(
         self, *, symbols: Sequence[object] | None = None, probabilities: ArrayLike | None = None
@@ -41,6 +52,13 @@ class Categorical(Emission):
         table = checks.shaped("probabilities", given, shape, meaning)
         return CategoricalEmitter(checks.distribution("probabilities", table))
 
+    def learner(self, states: int, data: Data, fixed: set[str]) -> Learner:
+        symbols, y = self.symbols or data.symbols, data.steps.y
+        if np.nanmin(y) == np.nanmax(y):
+            problem = f"{data.layout.fields[0]} is constant at {symbols[int(np.nanmin(y))]!r}"
+            raise TrackerError(f"{problem}, so there is nothing to learn; use a log that varies")
+        return CategoricalLearner(self.replace(symbols=symbols), states, data, fixed)
+
 
 class CategoricalEmitter(Emitter):
     def __init__(self, probabilities: Floats) -> None:
@@ -55,13 +73,58 @@ class CategoricalEmitter(Emitter):
         index = np.where(np.isnan(y[:, 0]), -1, y[:, 0]).astype(np.int64)
         return self._scores[index], self._tails[index]
 
-    def describe(self, belief: Belief) -> None:
+    def describe(self, belief: Belief, memory: Floats, transition: Floats) -> None:
         if (ahead := belief.predictive_probabilities) is not ABSENT:
             symbols = mix(ahead.reshape(-1, ahead.shape[2]), self.probabilities[None])
             belief.predictive_symbols = symbols.reshape(*ahead.shape[:2], symbols.shape[2])
 
-    def sample(self, rng: np.random.Generator, path: Ints) -> Floats:
+    def sample(self, rng: np.random.Generator, path: Ints, u: Floats) -> Floats:
         return choose(rng, self.probabilities[path])[..., None].astype(float)
+
+
+class CategoricalLearner(Learner):
+    blur = 0.3
+
+    def __init__(self, source: Categorical, states: int, data: Data, fixed: set[str]) -> None:
+        self.size = len(source.alphabet())
+        self.index = np.nan_to_num(data.steps.y[:, 0]).astype(np.int64)
+        super().__init__(source, states, data, fixed)
+
+    def blank(self) -> Values:
+        return {"probabilities": np.full((self.states, self.size), 1 / self.size)}
+
+    def score(self, values: Values) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.log(values["probabilities"]).T.take(self.index, axis=0)
+
+    def update(self, values: Values, weights: Floats) -> Values:
+        if "probabilities" in self.fixed:
+            return {}
+        counts = np.array([np.bincount(self.index, column, self.size) for column in weights.T])
+        return {"probabilities": normalised(counts + PSEUDO)}
+
+    def admissible(self, values: Values) -> Values:
+        return {"probabilities": normalised(np.maximum(values["probabilities"], PSEUDO**2))}
+
+    def prior(self, values: Values) -> float:
+        return 0.0 if "probabilities" in self.fixed else np.log(values["probabilities"]).sum()
+
+    def sizes(self) -> dict[str, int]:
+        return {"probabilities": self.states * (self.size - 1)}
+
+    def rank(self, values: Values) -> Floats:
+        chances = values["probabilities"]
+        return np.column_stack([chances @ np.arange(self.size), chances])
+
+    @cached_property
+    def points(self) -> Floats:
+        """A corner of a simplex for each symbol. Beyond 64 of them, some share a corner."""
+        corners = np.eye(min(self.size, 64))[self.index % 64]
+        return np.where(self.usable[:, None], corners, np.nan)
+
+    @cached_property
+    def features(self) -> Floats:
+        return self.points
 
 
 def _tails(chances: Floats) -> Floats:

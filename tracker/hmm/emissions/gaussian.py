@@ -1,19 +1,30 @@
 """Readings that scatter normally about each state's mean."""
 
-import math
+from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.core import checks, ud
-from tracker.core.arrays import Floats, Ints
-from tracker.core.jit import kernel
+from tracker.core.arrays import Bools, Floats, Ints
+from tracker.core.learning import Data
 from tracker.core.model import Belief, Layout
-from tracker.core.rows import fill
-from tracker.core.tails import LOG_2PI, chi2_tail
-from tracker.core.ud import decorrelate, factorise
-from tracker.errors import ParameterError
-from tracker.hmm.emissions.base import Emission, Emitter, describe_moments, per_state_width
+from tracker.hmm.emissions.base import (
+    Emission,
+    Emitter,
+    Learner,
+    Values,
+    describe_moments,
+    per_state_width,
+    standardised,
+)
+from tracker.hmm.emissions.regression import (
+    Regression,
+    covariances,
+    gaussian_scores,
+    gaussian_tails,
+)
 
 
 class Gaussian(Emission):
@@ -23,6 +34,7 @@ class Gaussian(Emission):
     """
 
     kind = "gaussian"
+    learned = ("means", "covs")
 
     def __init__(
         self,
@@ -44,18 +56,9 @@ class Gaussian(Emission):
         means = checks.shaped("means", means, shape, "a row per state, a column per field")
         return GaussianEmitter(means, covariances(self.covs, shape, self.covariance))
 
-
-def covariances(covs: Floats | None, shape: tuple[int, ...], covariance: str) -> Floats:
-    """Checked matrices (..., m, m) that go with means of `shape` (..., m)."""
-    given, m = checks.required("covs", covs), shape[-1]
-    if covariance == "diagonal" and given.ndim <= len(shape):
-        variances = checks.shaped("covs", given, shape, "a variance for each mean")
-        given = variances[..., None] * np.eye(m)
-    meaning = 'a matrix per state; for variances alone, set covariance = "diagonal"'
-    given = checks.shaped("covs", given, (*shape, m), meaning)
-    if covariance == "diagonal" and (given * (1 - np.eye(m))).any():
-        raise ParameterError("covs", 'has entries off the diagonal; set covariance = "full"')
-    return checks.covariance("covs", given, definite=True)
+    def learner(self, states: int, data: Data, fixed: set[str]) -> Learner:
+        x, free = np.ones((len(data.steps.y), 1)), np.array(["means" not in fixed])
+        return GaussianLearner(self, states, data, fixed, x, free, self.covariance)
 
 
 class GaussianEmitter(Emitter):
@@ -64,54 +67,82 @@ class GaussianEmitter(Emitter):
         self.factors = ud.factors(self.covs)
 
     def score(self, y: Floats) -> tuple[Floats, Floats]:
-        return gaussian_scores(y, self.means, self.covs, self.factors)
+        x, W = np.ones((len(y), 1)), self.means.reshape(*self.means.shape, 1)
+        scores, distances = gaussian_scores(y, x, W, self.covs, self.factors)
+        return scores, gaussian_tails(y, distances)
 
-    def describe(self, belief: Belief) -> None:
+    def describe(self, belief: Belief, memory: Floats, transition: Floats) -> None:
         describe_moments(belief, self.means, self.covs)
 
-    def sample(self, rng: np.random.Generator, path: Ints) -> Floats:
+    def sample(self, rng: np.random.Generator, path: Ints, u: Floats) -> Floats:
         return self.means[path] + ud.draw(rng, self.factors[path], path.shape)
 
 
-@kernel
-def gaussian_scores(
-    y: Floats, means: Floats, covs: Floats, factors: Floats
-) -> tuple[Floats, Floats]:
-    """Log densities and chi-square tails (N, K) of the fields of y that are present."""
-    K, m = means.shape
-    scores, tails = np.empty((len(y), K)), np.empty((len(y), K))
-    seen, error = np.empty(m, np.int64), np.empty(m)
-    block, partial, log_dets = np.empty((m, m)), np.empty(m * m), np.zeros(K)
-    for k in range(K):
-        for a in range(m):
-            log_dets[k] += math.log(factors[k, a * m + a])
-    for i in range(len(y)):
-        n = 0
-        for a in range(m):
-            if not math.isnan(y[i, a]):
-                seen[n] = a
-                n += 1
-        if n == 0:
-            fill(scores[i], math.nan)
-            fill(tails[i], math.nan)
-            continue
-        for k in range(K):
-            factor, log_det = factors[k], log_dets[k]
-            if n < m:
-                for a in range(n):
-                    for b in range(n):
-                        block[a, b] = covs[k, seen[a], seen[b]]
-                factorise(block, n, partial)
-                factor, log_det = partial, 0.0
-                for a in range(n):
-                    log_det += math.log(factor[a * n + a])
-            for a in range(n):
-                error[a] = y[i, seen[a]] - means[k, seen[a]]
-            decorrelate(factor, n, error)
-            chi2 = 0.0
-            for a in range(n):
-                chi2 += error[a] ** 2 / factor[a * n + a]
-            # An overflow can leave NaN, which would read as a missing value.
-            scores[i, k] = -0.5 * (chi2 + log_det + n * LOG_2PI) if chi2 < math.inf else -math.inf
-            tails[i, k] = chi2_tail(chi2, n)
-    return scores, tails
+class LinearLearner(Learner):
+    """Learns `covs`, and means W x for regressors `x` (N, c). A subclass names the parts of W."""
+
+    def __init__(
+        self,
+        source: Emission,
+        states: int,
+        data: Data,
+        fixed: set[str],
+        x: Floats,
+        free: Bools,
+        covariance: str,
+    ) -> None:
+        usable = ~np.isnan(data.steps.y).all(axis=1) & ~np.isnan(x).any(axis=1)
+        x = np.where(usable[:, None], x, 0.0)
+        self.regression = Regression(data, x, usable, covariance, free, "covs" not in fixed)
+        self.least = self.regression.least
+        super().__init__(source, states, data, fixed, usable)
+
+    @abstractmethod
+    def pack(self, values: Values) -> Floats:
+        """W (K, m, c)."""
+
+    @abstractmethod
+    def unpack(self, W: Floats) -> Values:
+        """The inverse of `pack`."""
+
+    def blank(self) -> Values:
+        means, covs = self.regression.blank(self.states)
+        W = np.zeros((*means.shape, self.regression.x.shape[1]))
+        W[..., -1] = means
+        return self.unpack(W) | {"covs": covs}
+
+    def score(self, values: Values) -> Floats:
+        return self.regression.score(self.pack(values), values["covs"])
+
+    def update(self, values: Values, weights: Floats) -> Values:
+        W, covs = self.regression.update(self.pack(values), values["covs"], weights)
+        return self.unpack(W) | {"covs": covs}
+
+    def admissible(self, values: Values) -> Values:
+        return {"covs": self.regression.floored(values["covs"])}
+
+    def sizes(self) -> dict[str, int]:
+        return super().sizes() | {"covs": self.states * self.regression.cov_size}
+
+    def emission(self, values: Values) -> Emission:
+        return super().emission(values | {"covs": self.regression.written(values["covs"])})
+
+    @cached_property
+    def features(self) -> Floats:
+        """What one regression for all states leaves unexplained: in level, size and slope."""
+        regression = self.regression
+        (means, covs), x = regression.blank(1), regression.x
+        W = np.zeros((*means.shape, x.shape[1]))
+        W[..., -1] = means
+        W = regression.update(W, covs, 1.0 * self.usable[:, None])[0][0]
+        errors = standardised(np.where(self.usable[:, None], self.y - x @ W.T, np.nan))
+        slopes = errors[:, :, None] * standardised(x[:, :-1])[:, None, :8]
+        return np.hstack([errors, standardised(abs(errors)), slopes.reshape(len(x), -1)])
+
+
+class GaussianLearner(LinearLearner):
+    def pack(self, values: Values) -> Floats:
+        return values["means"][..., None]
+
+    def unpack(self, W: Floats) -> Values:
+        return {"means": W[..., 0]}
