@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from tracker.core import checks, ud
 from tracker.core.arrays import Floats, Ints
-from tracker.core.model import Belief, Estimator, Layout, Model, Outcome, Sample, Steps
+from tracker.core.learning import Data, Fit, Options
+from tracker.core.model import Belief, Layout, Model, Outcome, Sample, Steps
 from tracker.errors import ParameterError
 from tracker.kalman import axes
 from tracker.kalman.discretise import discretise
@@ -19,6 +20,7 @@ from tracker.kalman.kinematic_kernels import (
     values,
     wander,
 )
+from tracker.kalman.learning.noise import fit_kinematic
 from tracker.kalman.smoothers import smooth_kinematic
 
 RATE_PRIOR = 1e6  # A new stream's rates are this many times less certain than its noise suggests.
@@ -55,8 +57,12 @@ class Kinematic(Model):
         given = [std.size for std in (self.process_std, self.measurement_std) if std is not None]
         return max([1 + self.geodetic, *given]), 0
 
-    def bind(self, layout: Layout) -> Estimator:
+    def bind(self, layout: Layout) -> "KinematicEstimator":
         return KinematicEstimator(self, layout)
+
+    def fit(self, data: Data, options: Options) -> Fit:
+        options.check(self, data)
+        return fit_kinematic(self, data, options)
 
 
 class RandomWalk(Kinematic):
@@ -156,8 +162,8 @@ class KinematicEstimator(KalmanEstimator):
 
         # The filter's own time constant scales the prior, so that no unit of time is favoured.
         tau = (self.r / np.where(self.q > 0, self.q, self.r)) ** (1 / (2 * n - 1))
-        self._rate_prior = RATE_PRIOR**2 * self.r[:, None] / tau[:, None] ** (2 * np.arange(n))
-        self._rate_prior[self.kinds == axes.GEODETIC] = np.square(GEODETIC_RATE_PRIOR[:n])
+        self.rate_prior = RATE_PRIOR**2 * self.r[:, None] / tau[:, None] ** (2 * np.arange(n))
+        self.rate_prior[self.kinds == axes.GEODETIC] = np.square(GEODETIC_RATE_PRIOR[:n])
         self._now = model.transitions(np.empty(0))
         self._ahead = model.transitions(np.array(layout.horizons, float))
         self._layout = layout
@@ -165,7 +171,7 @@ class KinematicEstimator(KalmanEstimator):
     def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
         outcome = Outcome.empty(len(steps.rows), self.width)
         readings = steps.rows, steps.dt, steps.y, steps.std, *self.model.transitions(steps.dt)
-        system = self.order, self.kinds, self.q, self.r, self._rate_prior
+        system = self.order, self.kinds, self.q, self.r, self.rate_prior
         filter_kinematic(table, *readings, *system, gate, reset_after, *outcome)
         return outcome
 

@@ -5,8 +5,11 @@ from numpy.typing import ArrayLike
 
 from tracker.core import checks
 from tracker.core.arrays import Floats
+from tracker.core.learning import Data, Fit, Options
 from tracker.core.model import Layout, Model
 from tracker.errors import ParameterError
+from tracker.kalman.learning.noise import fit_continuous
+from tracker.kalman.learning.system import fit_system
 from tracker.kalman.linear_estimator import (
     Affine,
     ContinuousEstimator,
@@ -165,6 +168,27 @@ class LinearGaussian(_Linear):
     def span(self) -> int:
         return self._size["step"]
 
+    def fit(self, data: Data, options: Options) -> Fit:
+        options.check(self, data, "em", "subspace")
+        layout = data.layout
+        layout.refuse(self.kind, "angles")
+        if layout.own_std:
+            raise ParameterError("std_field", "would hide `observation_cov`; remove it to learn")
+        if self.span():
+            raise ParameterError("model", "varies with time; only constant matrices can be learned")
+        if "state" not in self._size:
+            raise ParameterError("state_dim", "is not set; give the number of states to learn")
+        for axis, names in ("field", layout.fields), ("input", layout.inputs):
+            if self._size.get(axis, len(names)) != len(names):
+                problem = f"names {len(names)}, but the matrices are for {self._size[axis]}"
+                raise ParameterError(f"{axis}s", f"{problem}; make them agree")
+        return fit_system(self, self._size["state"], data, options)
+
+    def resized(self, states: int) -> "LinearGaussian":
+        given = self.parameters()
+        kept = {key: given[key] for key in _AXES if key in given and "state" not in _AXES[key]}
+        return LinearGaussian(**kept, state_dim=states)
+
 
 class ContinuousLinearGaussian(_Linear):
     """A linear system in continuous time, discretised exactly for each real interval.
@@ -210,3 +234,7 @@ class ContinuousLinearGaussian(_Linear):
 
     def bind(self, layout: Layout) -> ContinuousEstimator:
         return ContinuousEstimator(layout, *self._maps(layout, self.drift, self.diffusion))
+
+    def fit(self, data: Data, options: Options) -> Fit:
+        options.check(self, data)
+        return fit_continuous(self, data, options)

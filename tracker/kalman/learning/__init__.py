@@ -1,0 +1,1 @@
+"""Learning the parameters of Kalman models from whole sequences."""
