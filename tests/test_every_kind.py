@@ -6,10 +6,11 @@ from scipy import stats
 
 from tests.support.models import EXAMPLES, assert_identical, engine_for, readings
 from tracker.engine.engine import Engine
+from tracker.engine.hindsight import smooth
 from tracker.kinds import EMISSIONS, MODELS
 
 every_kind = pytest.mark.parametrize("model", EXAMPLES.values(), ids=EXAMPLES)
-RULES = {"gate": 0.05, "reset_after": 2}
+RULES = {"gate": 0.05, "reset_after": 2, "lag": 3}
 
 
 def simulated(model, streams, steps):
@@ -59,6 +60,7 @@ def test_a_restored_stream_equals_an_unbroken_one(model, cut):
         place = new.streams.add(name)
         new.streams.states[place] = old.streams.states[row].copy()
         new.streams.clocks[place] = old.streams.clocks[row].copy()
+        new.streams.history[place] = old.streams.history[row].copy()
     assert_identical(new.step(log.take(after)), engine_for(model, **RULES).step(log).take(after))
 
 
@@ -110,7 +112,7 @@ def test_posteriors_cover_the_simulated_truth(model):
     if engine.estimator.states:
         p = last.probabilities
         hits = truth.discrete[:, -1, None] == np.arange(p.shape[1])
-        assert (abs((hits - p).sum(axis=0)) < 4 * np.sqrt((p * (1 - p)).sum(axis=0))).all()
+        assert (abs((hits - p).sum(axis=0)) <= 4 * np.sqrt((p * (1 - p)).sum(axis=0))).all()
     else:
         error = truth.continuous[:, -1] - last.mean
         if getattr(model, "geodetic", False):
@@ -136,10 +138,39 @@ def test_a_stream_recovers_from_wild_readings(model, gate, wild, at):
 
 
 @every_kind
+def test_a_lagged_estimate_is_the_smoothed_one_given_the_log_so_far(model):
+    log, lag = untidy(model), RULES["lag"]
+    live = engine_for(model, **RULES).step(log)
+    assert np.isnan(live.lagged_t[live.seq <= lag]).all()
+    for i in np.flatnonzero(live.applied & (live.seq > lag))[::7]:
+        past = smooth(engine_for(model, **RULES), log.take(np.arange(i + 1)))
+        own = (np.array(past.ids) == log.ids[i]) & past.applied & (past.seq == live.seq[i] - lag)
+        then, now = past.take(np.flatnonzero(own)[0]), live.take(i)
+        assert now.lagged_t == then.t
+        for name in "mean", "cov", "probabilities":
+            np.testing.assert_array_equal(getattr(now, f"lagged_{name}"), getattr(then, name))
+
+
+@every_kind
+def test_smoothing_ends_where_filtering_does_and_keeps_streams_apart(model):
+    log = untidy(model)
+    filtered, smoothed = (
+        engine_for(model, **RULES).step(log),
+        smooth(engine_for(model, **RULES), log),
+    )
+    for name in set(log.ids):
+        own = np.flatnonzero(np.array(log.ids) == name)
+        assert_identical(smooth(engine_for(model, **RULES), log.take(own)), smoothed.take(own))
+        last = own[filtered.applied[own]][-1]
+        for part in "mean", "cov", "probabilities":
+            np.testing.assert_allclose(*(getattr(e.take(last), part) for e in (filtered, smoothed)))
+
+
+@every_kind
 def test_an_empty_batch_changes_nothing(model):
-    log, engine = untidy(model), engine_for(model)
+    log, engine = untidy(model), engine_for(model, **RULES)
     engine.warm_up()
-    assert_identical(engine.step(log), engine_for(model).step(log))
+    assert_identical(engine.step(log), engine_for(model, **RULES).step(log))
 
 
 @every_kind

@@ -1,5 +1,6 @@
 """Every kind of model and emission, by its name in a config. A new kind is registered here."""
 
+from tracker.classifier.model import Classifier
 from tracker.core.model import Parameters
 from tracker.hmm.emissions.categorical import Categorical
 from tracker.hmm.emissions.gaussian import Gaussian
@@ -7,6 +8,8 @@ from tracker.hmm.emissions.poisson import Poisson
 from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
 from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
+from tracker.observed.autoregressive import Autoregressive
+from tracker.observed.chain import MarkovChain
 
 Kinds = dict[str, type[Parameters]]
 
@@ -22,7 +25,11 @@ MODELS = _by_name(
     LinearGaussian,
     ContinuousLinearGaussian,
     HMM,
+    MarkovChain,
+    Autoregressive,
+    Classifier,
 )
 EMISSIONS = _by_name(Categorical, Gaussian, Poisson)
 
 NESTED = {"emission": EMISSIONS}  # a model's keys that hold a table with a `kind` of its own
+NAMED = {"classes": _by_name(HMM)}  # those that hold several such tables, by name

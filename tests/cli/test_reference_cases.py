@@ -1,6 +1,7 @@
-"""`tracker filter` on public data, against published results."""
+"""The commands on public data, against published results."""
 
 import csv
+import tomllib
 from collections import Counter
 
 import numpy as np
@@ -62,3 +63,71 @@ def test_ships():
     assert wild == 1
     assert np.median(errors) == pytest.approx(5.6, abs=0.3)
     assert np.median(repeats) == pytest.approx(22, abs=1)
+
+
+def smoothed(log, case):
+    return tracker("smooth", shared(log), "-c", shared(f"cases/{case}.toml")).records
+
+
+@pytest.fixture
+def fit(tmp_path):
+    """Gives the summary, the fitted model's table and the fitted file."""
+
+    def run(log, config, *options):
+        output = tmp_path / "fitted.toml"
+        (summary,) = tracker("fit", shared(log), "-c", config, "-o", output, *options).records
+        (track,) = tomllib.loads(output.read_text())["tracks"].values()
+        assert summary["converged"]
+        return summary, track["model"], output
+
+    return run
+
+
+def test_nile_smoothed_and_fitted(fit, write):
+    first = smoothed("data/nile.csv", "nile")[0]
+    assert first["posterior"]["mean"] == pytest.approx([1111.668319], abs=1e-6)
+    untuned = write("nile.toml", shared("cases/nile.toml").read_text().split("process_std")[0])
+    for config in shared("cases/nile.toml"), untuned:
+        _, model, _ = fit("data/nile.csv", config)
+        variances = model["measurement_std"] ** 2, model["process_std"] ** 2
+        assert variances == pytest.approx((15099, 1469.1), rel=0.01)
+
+
+def test_market_smoothed():
+    records = smoothed("cases/market.csv", "market")
+    first = list(records[0]["posterior"]["probabilities"].values())
+    assert first == pytest.approx([0.66248475, 0.08387775, 0.2536375], abs=1e-8)
+    assert [r["state"] for r in records] == ["bull", "bull", "bear", "bear", "bear", "bull"]
+
+
+@pytest.mark.parametrize(
+    ("options", "log_likelihood", "rates"),
+    [([], -328.5275, [13.134, 19.713, 29.710]), (["--states", 2], -341.8787, [15.421, 26.018])],
+)
+def test_earthquakes(fit, options, log_likelihood, rates):
+    summary, model, _ = fit("data/earthquakes.csv", shared("cases/earthquakes.toml"), *options)
+    assert summary["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-3)
+    assert np.ravel(model["emission"]["rates"]) == pytest.approx(rates, abs=5e-3)
+    assert max(model["initial"]) < 0.9
+
+
+def test_occupancy(fit):
+    *_, config = fit(
+        "data/occupancy_train.csv", shared("cases/occupancy.toml"), "--label", "Occupancy"
+    )
+    log = shared("data/occupancy_test.csv")
+    truth = [line.split(",")[-1] for line in log.read_text().splitlines()[1:]]
+    states = [r["state"] for r in tracker("filter", log, "-c", config).records]
+    assert np.mean(np.array(states) == truth) == pytest.approx(0.977, abs=0.001)
+
+
+@pytest.mark.parametrize(("ending", "least"), [(None, 0.97), ("codebook = 64", 0.92)])
+def test_vowels(fit, write, ending, least):
+    text = shared("cases/vowels.toml").read_text()
+    config = write("vowels.toml", text.split("emission =")[0] + ending if ending else text)
+    *_, config = fit("data/japanese_vowels_train.csv", config, "--label", "label")
+    log = shared("data/japanese_vowels_test.csv")
+    truth = dict(line.split(",")[:2] for line in log.read_text().splitlines()[1:])
+    last = {r["id"]: r["state"] for r in tracker("filter", log, "-c", config).records}
+    assert len(truth) == 370
+    assert np.mean([last[name] == label for name, label in truth.items()]) >= least

@@ -19,6 +19,17 @@ SYSTEM = {
     "initial_mean": [1, 2],
     "initial_cov": [[2, 0.5], [0.5, 1]],
 }
+
+
+def counting(rates):
+    sticky = 0.7 * np.eye(len(rates)) + 0.3 / len(rates)
+    return tracker.HMM(transition=sticky, emission=tracker.Poisson(rates=rates))
+
+
+def coded(chances):
+    return tracker.HMM(transition=[[1]], emission=tracker.Categorical(probabilities=[chances]))
+
+
 EXAMPLES = {
     "random_walk": tracker.RandomWalk(**NOISE),
     "constant_velocity": tracker.ConstantVelocity(**NOISE),
@@ -33,6 +44,21 @@ EXAMPLES = {
         drift=[[0, 1], [-0.5, -0.3]], diffusion=[[0.1, 0], [0, 0.4]], **SYSTEM
     ),
     **hmm.EXAMPLES,
+    "markov_chain": tracker.MarkovChain(
+        order=2, transition=[[0.98, 0.02], [0.3, 0.7], [0.6, 0.4], [0.03, 0.97]]
+    ),
+    "autoregressive": tracker.Autoregressive(
+        coefficients=[[[0.5, 0.1], [0, 0.8]], [[-0.3, 0], [0.2, 0]]],
+        offset=[1, -2],
+        cov=[[1, 0.4], [0.4, 2]],
+    ),
+    "classifier": tracker.Classifier(
+        priors=[0.3, 0.7], classes={"low": counting([1, 4]), "high": counting([2, 5, 7])}
+    ),
+    "codebook": tracker.Classifier(
+        centres=[[0, 0], [1, 0], [9, 9]],
+        classes={"near": coded([0.7, 0.29, 0.01]), "far": coded([0.4, 0.58, 0.02])},
+    ),
 }
 
 

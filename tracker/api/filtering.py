@@ -24,6 +24,7 @@ def filter(
     predict_state: bool = False,
     gate: float = 0.0,
     reset_after: int = 3,
+    lag: int = 0,
 ) -> Estimates:
     """Estimate each of N readings from it and those before it.
 
@@ -33,7 +34,12 @@ def filter(
     track keys of the same names.
     """
     online = Filter(
-        model, predict=predict, predict_state=predict_state, gate=gate, reset_after=reset_after
+        model,
+        predict=predict,
+        predict_state=predict_state,
+        gate=gate,
+        reset_after=reset_after,
+        lag=lag,
     )
     return online._step(model, as_readings(model, y, times, inputs, ids))
 
@@ -49,10 +55,11 @@ class Filter:
         predict_state: bool = False,
         gate: float = 0.0,
         reset_after: int = 3,
+        lag: int = 0,
     ) -> None:
         self._model = as_model(model)
         self._forecasts = predict, predict_state
-        self._rules = Rules(gate=gate, reset_after=reset_after)
+        self._rules = Rules(gate=gate, reset_after=reset_after, lag=lag)
         self._engine: Engine | None = None  # The first reading tells the number of fields.
 
     def update(

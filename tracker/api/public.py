@@ -4,6 +4,7 @@ from tracker.api.filtering import Filter, filter
 from tracker.api.fitting import fit
 from tracker.api.simulation import simulate
 from tracker.api.smoothing import smooth
+from tracker.classifier.model import Classifier
 from tracker.core.learning import Fit
 from tracker.core.model import Sample
 from tracker.engine.batch import Estimates
@@ -14,10 +15,14 @@ from tracker.hmm.emissions.poisson import Poisson
 from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
 from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
+from tracker.observed.autoregressive import Autoregressive
+from tracker.observed.chain import MarkovChain
 
 __all__ = [
     "HMM",
+    "Autoregressive",
     "Categorical",
+    "Classifier",
     "ConstantAcceleration",
     "ConstantVelocity",
     "ContinuousLinearGaussian",
@@ -26,6 +31,7 @@ __all__ = [
     "Fit",
     "Gaussian",
     "LinearGaussian",
+    "MarkovChain",
     "Poisson",
     "RandomWalk",
     "Sample",

@@ -8,7 +8,7 @@ import typer
 
 from tracker.errors import TrackerError
 
-COMMANDS = ("demo", "run", "replay", "filter", "simulate", "check")
+COMMANDS = ("demo", "run", "replay", "filter", "smooth", "fit", "simulate", "check")
 
 
 def main() -> None:

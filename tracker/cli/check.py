@@ -1,3 +1,5 @@
+import json
+
 from tracker.cli.options import ConfigArgument, TrackOption
 from tracker.errors import UnsetError
 
@@ -16,6 +18,7 @@ def command(config: ConfigArgument, track: TrackOption = None) -> None:
                 raise
             flow = "learn its parameters with `tracker fit` before you run it"
         lines.append(f"{each.name}: {each.model.kind} of {', '.join(each.fields)}; {flow}")
+        lines += [f"  {key}: {json.dumps(value)}" for key, value in each.model.summary().items()]
     broker = "broker" if settings.broker.url else "embedded broker"
     lines.append(f"{broker} at {settings.broker.address()}; HTTP at {settings.http.address()}")
     print(*lines, f"{config} is valid", sep="\n")

@@ -15,14 +15,15 @@ from tracker.formats.payloads import Message
 class Tally:
     """Reads a log for some tracks, and accounts for every row of it."""
 
-    def __init__(self, log: Path, tracks: Sequence[Track]) -> None:
-        self._log, self._tracks = log, tracks
+    def __init__(self, log: Path, tracks: Sequence[Track], *also: str) -> None:
+        """`also` names further columns that the command needs."""
+        self._log, self._tracks, self._also = log, tracks, also
         self.used: Counter[str] = Counter()
         self._rejected: Counter[str] = Counter()
         self._others = 0
 
     def batches(self) -> Iterator[list[Message]]:
-        for messages in read_log(self._log, self._tracks):
+        for messages in read_log(self._log, self._tracks, self._also):
             topicless = (m.topic is None and not isinstance(m.body, Exception) for m in messages)
             if len(self._tracks) > 1 and any(topicless):
                 names = ", ".join(track.name for track in self._tracks)
@@ -41,18 +42,24 @@ class Tally:
         self._others += len(messages) - len(read.union(*(each.origins.tolist() for each in taken)))
         return taken
 
+    def require(self, readings: int) -> None:
+        if not readings:
+            topics = " or ".join(track.topic for track in self._tracks)
+            why = "; ".join(self._skipped()) or "it is empty"
+            hint = f"; the config reads {topics}" if self._others else ""
+            raise TrackerError(f"{self._log} holds no usable reading: {why}{hint}")
+
     def close(self, verb: str) -> None:
-        parts = [f"{verb} {_counted(self.used)}"]
+        self.require(self.used.total())
+        print("; ".join([f"{verb} {_counted(self.used)}", *self._skipped()]), file=sys.stderr)
+
+    def _skipped(self) -> list[str]:
+        parts = []
         if self._rejected:
             parts.append(f"rejected {_counted(self._rejected)}")
         if self._others:
             parts.append(f"passed over {self._others:,} that no track reads")
-        if not self.used.total():
-            topics = " or ".join(track.topic for track in self._tracks)
-            why = "; ".join(parts[1:]) or "it is empty"
-            hint = f"; the config reads {topics}" if self._others else ""
-            raise TrackerError(f"{self._log} holds no usable reading: {why}{hint}")
-        print("; ".join(parts), file=sys.stderr)
+        return parts
 
 
 def _counted(counts: Counter[str]) -> str:

@@ -15,6 +15,7 @@ from tracker.engine.engine import Engine
 from tracker.errors import ParameterError, TrackerError, suggest
 from tracker.kinds import MODELS
 
+VERSION = 1  # of the config format; a file that names none has this one
 MAX_BYTES = 16 << 20
 _SECTIONS: dict[str, Any] = {"broker": Broker, "http": Http, "state": State}
 
@@ -68,7 +69,10 @@ def load(path: Path) -> Config:
     except RecursionError:
         raise TrackerError(f"{path} nests its lists or tables too deeply") from None
     with in_file(path):
-        as_table(document, [*_SECTIONS, "tracks"])
+        if (version := document.get("version", VERSION)) != VERSION:
+            problem = f"is {version!r}, but this release reads {VERSION}; upgrade tracker"
+            raise ParameterError("version", problem)
+        as_table(document, [*_SECTIONS, "tracks", "version"])
         sections = {}
         for key, cls in _SECTIONS.items():
             with inside(key):

@@ -10,7 +10,7 @@ import msgspec
 
 from tracker.core.model import Parameters
 from tracker.errors import ParameterError, suggest
-from tracker.kinds import NESTED, Kinds
+from tracker.kinds import NAMED, NESTED, Kinds
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -70,6 +70,8 @@ def _convert(key: str, value: object, kind: Any) -> Any:
 def read_parameters(value: object, kinds: Kinds) -> Parameters:
     """A model or an emission, from a table whose `kind` names its class."""
     table = dict(as_table(value))
+    if len(kinds) == 1:
+        table.setdefault("kind", *kinds)
     if "kind" not in table:
         raise ParameterError("kind", f"is missing; the choices are {', '.join(kinds)}")
     kind = str(table.pop("kind"))
@@ -83,4 +85,13 @@ def read_parameters(value: object, kinds: Kinds) -> Parameters:
         if key in table and key in NESTED:
             with inside(key):
                 table[key] = read_parameters(table[key], NESTED[key])
+        if key in table and key in NAMED:
+            with inside(key):
+                table[key] = dict(_read_named(table[key], NAMED[key]))
     return cls(**table)
+
+
+def _read_named(value: object, kinds: Kinds) -> Iterator[tuple[str, Parameters]]:
+    for name, table in as_table(value).items():
+        with inside(name):
+            yield name, read_parameters(table, kinds)

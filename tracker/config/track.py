@@ -33,6 +33,7 @@ class Track(Struct, frozen=True, kw_only=True):
     gate: float = _RULES.gate
     reset_after: int = _RULES.reset_after
     max_streams: int = _RULES.max_streams
+    lag: int = _RULES.lag
     output_format: str = "json"
     retain: bool = False
 

@@ -28,6 +28,7 @@ class Data:
     symbols: tuple[str, ...] = ()  # what `steps.y` indexes, if readings are symbols
     labels: Ints | None = None  # (N,) indices into `label_names`; −1 where a reading has none
     label_names: tuple[str, ...] = ()
+    whole: "Data | None" = None  # what this is a part of, which then sets the scale
 
     @property
     def bounds(self) -> Ints:
@@ -53,6 +54,8 @@ class Data:
 
     def variances(self) -> Floats:
         """(fields,) each field's variance. Raises if one has nothing to learn from."""
+        if self.whole:
+            return self.whole.variances()
         for name, column in zip(self.layout.fields, self.steps.y.T, strict=True):
             values = column[~np.isnan(column)]
             if len(values) < 2:

@@ -157,6 +157,25 @@ class Estimator(ABC):
         """Draw streams at the times `t` (steps,), driven by `u` (streams, steps, inputs)."""
 
 
+class Wrapper(Estimator):
+    """An estimator that leaves all that it does not override to another."""
+
+    def __init__(self, inner: Estimator) -> None:
+        self.inner, self.width, self.symbols = inner, inner.width, inner.symbols
+
+    def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
+        return self.inner.step(table, steps, gate, reset_after)
+
+    def describe(self, snapshots: Floats, steps: Steps) -> Belief:
+        return self.inner.describe(snapshots, steps)
+
+    def smooth(self, outcome: Outcome, steps: Steps, successor: Ints) -> Floats:
+        return self.inner.smooth(outcome, steps, successor)
+
+    def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
+        return self.inner.sample(rng, t, u)
+
+
 class Parameters:
     """An immutable value whose constructor's keywords are its attributes and its config keys."""
 
@@ -212,6 +231,16 @@ class Model(Parameters, ABC):
     def resized(self, states: int) -> "Model":
         """This model with another number of states, and no parameter that depends on it."""
         raise ParameterError("states", f"has no meaning for {self.kind}; leave it out")
+
+    def score(self, data: Data) -> float:
+        """The log-likelihood that the filter gives the data, with the gate off."""
+        estimator, steps = self.bind(data.layout), data.steps
+        table = np.zeros((steps.rows[-1] + 1, estimator.width))
+        return float(np.nansum(estimator.step(table, steps, 0.0, 3).log_likelihood))
+
+    def summary(self) -> dict[str, Any]:
+        """What follows from the parameters and is worth telling, as plain values."""
+        return {}
 
     def alphabet(self) -> tuple[str, ...] | None:
         """The symbols that readings take: None for numbers, empty if they are yet to be learned."""

@@ -1,6 +1,7 @@
 """What goes into the engine and what comes out."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple, Self
 
@@ -25,6 +26,11 @@ class Readings(NamedTuple):
     def take(self, index: Ints) -> "Readings":
         return Readings([self.ids[i] for i in index.tolist()], *(c[index] for c in self[1:]))
 
+    @classmethod
+    def join(cls, batches: Sequence["Readings"]) -> "Readings":
+        ids, *columns = zip(*batches, strict=True)
+        return cls([name for batch in ids for name in batch], *map(np.concatenate, columns))
+
 
 @dataclass(kw_only=True, repr=False)
 class Estimates(Belief):
@@ -40,6 +46,11 @@ class Estimates(Belief):
     log_likelihood: Floats  # (N,) log p(reading | earlier ones); NaN where it has no meaning
     p_value: Floats  # (N,)
     previous_state: Ints = field(default_factory=lambda: ABSENT)  # (N,) −1 where there was none
+    # With `lag`: the step that many before this one, given those since. NaN until there is one.
+    lagged_t: Floats = field(default_factory=lambda: ABSENT)
+    lagged_mean: Floats = field(default_factory=lambda: ABSENT)
+    lagged_cov: Floats = field(default_factory=lambda: ABSENT)
+    lagged_probabilities: Floats = field(default_factory=lambda: ABSENT)
 
     @property
     def status(self) -> NDArray[np.str_]:

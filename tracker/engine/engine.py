@@ -12,8 +12,12 @@ from tracker.core.model import Layout, Model, Outcome, Steps
 from tracker.core.status import OK
 from tracker.engine.batch import Estimates, Readings
 from tracker.engine.clocks import admit, digest, swap_states
+from tracker.engine.history import Entries, remember
+from tracker.engine.lag import lagged
 from tracker.engine.streams import Streams
 from tracker.errors import ParameterError
+
+_WINDOW_FLOATS = 1 << 20  # how much of the streams' histories is smoothed at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,19 +27,23 @@ class Rules:
     gate: float = 0.0
     reset_after: int = 3
     max_streams: int = 1_000_000
+    lag: int = 0
 
     def __post_init__(self) -> None:
         if not 0 <= self.gate < 1:
             raise ParameterError("gate", f"is {self.gate:g}; use a small p-value such as 1e-6")
         checks.count("reset_after", self.reset_after, most=10**9)
         checks.count("max_streams", self.max_streams, most=10**9)
+        checks.count("lag", self.lag, least=0)
 
 
 class Engine:
     def __init__(self, model: Model, layout: Layout, rules: Rules) -> None:
         self.layout, self.rules = layout, rules
         self.estimator = model.bind(layout)
-        self.streams = Streams(self.estimator.width, rules.max_streams)
+        self._entries = Entries(layout, self.estimator.width)
+        ring = (rules.lag + 1 if rules.lag else 0), self._entries.size
+        self.streams = Streams(self.estimator.width, rules.max_streams, ring)
 
     def step(self, readings: Readings) -> Estimates:
         """Apply a batch in order. How readings are split into batches changes no result."""
@@ -47,7 +55,18 @@ class Engine:
         if self.estimator.states:
             previous = swap_states(streams.clocks, steps.rows, steps.seq, parts["state"])
             parts["previous_state"] = previous
+        if rules.lag:
+            parts |= self._lagged(steps, outcome)
         return assemble(readings, order, outcome, parts)
+
+    def _lagged(self, steps: Steps, outcome: Outcome) -> dict[str, Any]:
+        entries, span = self._entries.pack(steps, outcome), self.rules.lag + 1
+        size, pieces = max(1, _WINDOW_FLOATS // (span * self._entries.size)), []
+        for start in range(0, max(1, len(entries)), size):
+            piece = slice(start, start + size)
+            windows = remember(self.streams.history, steps.rows[piece], entries[piece], span)
+            pieces.append(lagged(self.estimator, self._entries, windows))
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them, by running a batch of nothing."""

@@ -11,12 +11,14 @@ from tracker.engine.clocks import CLOCK
 
 
 class Streams:
-    def __init__(self, width: int, limit: int) -> None:
+    def __init__(self, width: int, limit: int, ring: tuple[int, int] = (0, 0)) -> None:
+        """`ring` is the depth and entry size of a stream's history."""
         self.limit = limit
         self.rows: dict[str, int] = {}
         self.ids: list[str] = []  # by row
         self.states = np.zeros((0, width))
         self.clocks = np.zeros(0, CLOCK)
+        self.history = np.zeros((0, *ring))
         self.readings = 0  # ever located; orders the streams by when they were last heard
         self.evicted = 0
         self._victims: list[tuple[int, int]] = []
@@ -54,6 +56,7 @@ class Streams:
             if row == len(self.states):
                 size = min(self.limit, row + row // 4 + 16)
                 self.states, self.clocks = _grown(self.states, size), _grown(self.clocks, size)
+                self.history = _grown(self.history, size)
         self.rows[name] = row
         return row
 

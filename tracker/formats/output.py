@@ -38,9 +38,14 @@ class Output:
     def records(self, estimates: Estimates) -> list[Any]:
         """One object per estimate, for ENCODERS. A duplicate or late reading gets a short one."""
         records = _rows(self.tree(estimates))
+        if estimates.lagged_t is not ABSENT:
+            for i in np.flatnonzero(np.isnan(estimates.lagged_t)).tolist():
+                setattr(records[i], records[i].__struct_fields__[-1], None)
         skipped = np.flatnonzero(~estimates.applied)
         if len(skipped):
-            for i, short in zip(skipped, _rows(self._head(estimates.take(skipped))), strict=True):
+            for i, short in zip(
+                skipped.tolist(), _rows(self._head(estimates.take(skipped))), strict=True
+            ):
                 records[i] = short
         return records
 
@@ -68,7 +73,11 @@ class Output:
             tree["std"] = _named(self.layout.fields, e.std)
         tree["posterior"] = self._distribution(e.probabilities, ABSENT, e.mean, e.cov)
         tree["predictive"] = tuple(self._forecast(e, h) for h in range(len(self.layout.horizons)))
-        return tree | {"log_likelihood": e.log_likelihood, "p_value": e.p_value}
+        tree |= {"log_likelihood": e.log_likelihood, "p_value": e.p_value}
+        if e.lagged_t is not ABSENT:  # It comes last, where `records` finds it.
+            then = self._distribution(e.lagged_probabilities, ABSENT, e.lagged_mean, e.lagged_cov)
+            tree["lagged"] = {"t": e.lagged_t, "posterior": then}
+        return tree
 
     def _head(self, e: Estimates) -> Tree:
         status = [STATUS_NAMES[code] for code in e.codes.tolist()]

@@ -17,8 +17,10 @@ from tracker.formats.payloads import Message, Unusable, decode
 BATCH = 4096
 
 
-def read_log(path: Path, tracks: Sequence[Track]) -> Iterator[list[Message]]:
-    """Batches of messages, in constant memory. `tracks` tell which columns a table must have."""
+def read_log(
+    path: Path, tracks: Sequence[Track], also: Sequence[str] = ()
+) -> Iterator[list[Message]]:
+    """Messages, in constant memory. A table must have the tracks' columns, and `also`."""
     try:
         with ExitStack() as stack:
             file: Any = (
@@ -30,7 +32,7 @@ def read_log(path: Path, tracks: Sequence[Track]) -> Iterator[list[Message]]:
             first = text.readline()
             lines = chain([first], text)
             is_json = first.lstrip().startswith(("{", "["))
-            messages = _json_lines(lines) if is_json else _table(path, lines, tracks)
+            messages = _json_lines(lines) if is_json else _table(path, lines, tracks, also)
             while batch := list(islice(messages, BATCH)):
                 yield batch
     except (OSError, EOFError, UnicodeDecodeError, csv.Error) as error:
@@ -55,14 +57,22 @@ def _row(record: dict[str, Any], line: int) -> Message:
     return Message(record, str(topic) if topic else None, float(record.get("tst", "nan")), line)
 
 
-def _table(path: Path, lines: Iterator[str], tracks: Sequence[Track]) -> Iterator[Message]:
+def _table(
+    path: Path, lines: Iterator[str], tracks: Sequence[Track], also: Sequence[str]
+) -> Iterator[Message]:
     rows = csv.reader(lines)
     header = next(rows, [])
     for track in tracks if "topic" not in header else ():
-        for name in map(label, filter(None, [*track.id_paths, track.time, *track.fields])):
+        for name in map(
+            label, filter(None, [*track.id_paths, track.time, *track.fields, *track.inputs, *also])
+        ):
             if name not in header:
                 raise TrackerError(f"{path} has no column {name!r}; it has {', '.join(header)}")
+    named_rows = None  # R writes a name before each row, and no heading for it.
     for row in filter(None, rows):
+        if named_rows is None:
+            named_rows = len(row) == len(header) + 1
+        row = row[named_rows:]
         if len(row) == len(header):
             yield _row(dict(zip(header, row, strict=True)), rows.line_num)
         else:

@@ -1,0 +1,1 @@
+"""One HMM per class, and Bayes' rule over them."""

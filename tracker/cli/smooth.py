@@ -1,0 +1,38 @@
+from tracker.cli.options import ConfigOption, LogArgument, OutputOption, TrackOption, keep_apart
+
+
+def command(
+    log: LogArgument, config: ConfigOption, track: TrackOption = None, output: OutputOption = None
+) -> None:
+    """Print each reading's estimate given the whole log."""
+    import numpy as np
+
+    from tracker.cli.results import Results
+    from tracker.cli.tally import Tally
+    from tracker.config.load import load
+    from tracker.engine.batch import Readings
+    from tracker.engine.hindsight import smooth
+    from tracker.formats.intake import Intake
+    from tracker.formats.writers import names_table, replacing
+
+    keep_apart(output, log, config)
+    settings = load(config)
+    tracks = [settings.only(track)] if names_table(output) else settings.select(track)
+    engines = {each.name: settings.engine(each) for each in tracks}
+    intakes, tally = list(map(Intake, tracks)), Tally(log, tracks)
+    batches = [
+        [taken[:2] for taken in tally.take(intakes, messages)] for messages in tally.batches()
+    ]
+    tally.require(sum(len(origins) for batch in batches for _, origins in batch))
+    smoothed = [
+        smooth(engine, Readings.join([batch[i][0] for batch in batches]))
+        for i, engine in enumerate(engines.values())
+    ]
+    with replacing(output) as file:
+        results, done = Results(file, names_table(output), engines, tally), [0] * len(tracks)
+        for batch in batches:
+            for i, (name, (_, origins)) in enumerate(zip(engines, batch, strict=True)):
+                results.add(name, smoothed[i].take(done[i] + np.arange(len(origins))), origins)
+                done[i] += len(origins)
+            results.flush()
+        tally.close("smoothed")

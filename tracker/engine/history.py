@@ -1,0 +1,51 @@
+"""Each stream's latest steps, in a ring of fixed depth. Step `seq` lies at `seq % depth`.
+
+An entry is one row of floats: the reading, what it gave, and the stream's row after it.
+"""
+
+import numpy as np
+
+from tracker.core.arrays import Floats, Ints
+from tracker.core.jit import kernel
+from tracker.core.model import Layout, Outcome, Steps
+from tracker.core.rows import copy
+
+SEQ, T, DT, STD, STATUS, LOG_LIKELIHOOD, P_VALUE, VALUES = range(8)
+
+
+class Entries:
+    """Packs steps into entries, and back."""
+
+    def __init__(self, layout: Layout, width: int) -> None:
+        self._inputs = VALUES + len(layout.fields)
+        self._snapshot = self._inputs + len(layout.inputs)
+        self.size = self._snapshot + width
+
+    def pack(self, steps: Steps, outcome: Outcome) -> Floats:
+        head = steps.seq, steps.t, steps.dt, steps.std, *outcome[:3]
+        return np.column_stack([*head, steps.y, steps.u, outcome.snapshots])
+
+    def unpack(self, entries: Floats, rows: Ints) -> tuple[Steps, Outcome]:
+        seq, t, dt, std, status, log_likelihood, p_value = entries[:, :VALUES].T.copy()
+        parts = np.split(entries, [VALUES, self._inputs, self._snapshot], axis=1)[1:]
+        y, u, snapshots = map(np.ascontiguousarray, parts)
+        return (
+            Steps(rows, seq.astype(np.int64), t, dt, y, u, std),
+            Outcome(status.astype(np.int8), log_likelihood, p_value, snapshots),
+        )
+
+
+@kernel
+def remember(history: Floats, rows: Ints, entries: Floats, span: int) -> Floats:
+    """Store the entries in order. Returns (N, span, size): each one with those just before it.
+
+    Where a stream has had fewer than `span` steps, what comes before its first is undefined.
+    """
+    _, depth, size = history.shape
+    windows = np.empty((len(rows), span, size))
+    for i in range(len(rows)):
+        ring, seq = history[rows[i]], int(entries[i, SEQ])
+        copy(entries[i], ring[seq % depth], size)
+        for j in range(span):
+            copy(ring[(seq - span + 1 + j) % depth], windows[i, j], size)
+    return windows

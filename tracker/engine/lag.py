@@ -1,0 +1,32 @@
+"""Fixed-lag smoothing: the ordinary smoother, run over each stream's last few steps."""
+
+from typing import Any
+
+import numpy as np
+
+from tracker.core.arrays import Floats
+from tracker.core.model import Estimator
+from tracker.core.status import RESET
+from tracker.engine.history import SEQ, Entries
+
+_PARTS = ("mean", "cov", "probabilities")
+
+
+def lagged(estimator: Estimator, entries: Entries, windows: Floats) -> dict[str, Any]:
+    """The first step of each window (N, lag + 1, size), given the rest. NaN if it has none yet."""
+    count, span, size = windows.shape
+    full = windows[:, -1, SEQ] >= span
+    flat = windows[full].reshape(-1, size)
+    steps, outcome = entries.unpack(flat, np.arange(len(flat)) // span)
+    successor = np.arange(1, len(flat) + 1)
+    successor[:-1][outcome.status[1:] == RESET] = -1
+    successor[span - 1 :: span] = -1
+    first = np.arange(0, len(flat), span)
+    rows = estimator.smooth(outcome, steps, successor)[first]
+    belief = estimator.describe(rows, steps.take(first)).arrays()
+    parts = {"t": steps.t[first]} | {name: belief[name] for name in _PARTS if name in belief}
+    result = {}
+    for name, part in parts.items():
+        result[f"lagged_{name}"] = np.full((count, *part.shape[1:]), np.nan)
+        result[f"lagged_{name}"][full] = part
+    return result

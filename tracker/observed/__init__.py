@@ -1,0 +1,1 @@
+"""Models whose state is what was read: Markov chains and autoregressions."""
