@@ -15,6 +15,8 @@ from tracker.errors import ParameterError, suggest
 TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}  # per second
 _RULES = Rules()
 
+Scalar = str | int | float | bool
+
 
 class Track(Struct, frozen=True, kw_only=True):
     """docs/config.md gives the meaning of each key."""
@@ -22,16 +24,28 @@ class Track(Struct, frozen=True, kw_only=True):
     name: str
     model: Model
     topic: str
+    ignore_topics: tuple[str, ...] = ()
+    where: dict[str, Scalar | tuple[Scalar, ...]] = {}  # noqa: RUF012 (msgspec copies it)
     id: str | tuple[str, ...] = ()
     time: str | None = None
     time_unit: str | None = None
+    time_format: str | None = None
     timezone: str = "UTC"
+    encoding: str | None = None
+    decimal: str | None = None
     fields: tuple[str, ...] = ("value",)
     inputs: tuple[str, ...] = ()
+    std_field: str | None = None
+    angles: tuple[str, ...] = ()
+    missing: tuple[int | float | str, ...] = ()
     predict: tuple[int | float, ...] = (1,)
     predict_state: bool = False
     gate: float = _RULES.gate
     reset_after: int = _RULES.reset_after
+    late_window: float = _RULES.late_window
+    stale_after: float = _RULES.stale_after
+    repeat_after: float = _RULES.repeat_after
+    expire_after: float = _RULES.expire_after
     max_streams: int = _RULES.max_streams
     lag: int = _RULES.lag
     output_format: str = "json"
@@ -42,7 +56,18 @@ class Track(Struct, frozen=True, kw_only=True):
             problem = "cannot be a topic level; use letters, digits, _ and -, and not `status`"
             raise ParameterError("", problem)
         Pattern(self.topic)
+        for topic in self.ignore_topics:
+            Pattern(topic, "ignore_topics")
         checks.names("fields", self.fields)
+        for field in self.angles:
+            checks.choice("angles", field, self.fields)
+        if self.decimal is not None:
+            checks.choice("decimal", self.decimal, (".", ","))
+        try:
+            b"a".decode(self.encoding or "ascii", "replace")
+        except (LookupError, ValueError):
+            problem = f'{self.encoding!r} is unknown; name one such as "cp1252"'
+            raise ParameterError("encoding", problem) from None
         checks.choice("output_format", self.output_format, ("json", "msgpack"))
         if self.predict:
             checks.positive("predict", self.predict)
@@ -59,12 +84,20 @@ class Track(Struct, frozen=True, kw_only=True):
     def id_paths(self) -> tuple[str, ...]:
         return (self.id,) if isinstance(self.id, str) else self.id
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """All that the track reads from a message or a row."""
+        named = *self.id_paths, self.time, *self.fields, *self.inputs, self.std_field, *self.where
+        return tuple(dict.fromkeys(filter(None, named)))
+
     def layout(self) -> Layout:
         return Layout(
             fields=tuple(map(label, self.fields)),
             inputs=tuple(map(label, self.inputs)),
             horizons=self.predict,
             predict_state=self.predict_state,
+            angles=tuple(map(label, self.angles)),
+            own_std=self.std_field is not None,
         )
 
     def rules(self) -> Rules:

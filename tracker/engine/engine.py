@@ -1,5 +1,6 @@
 """One track's filters. The daemon, the commands and the Python API all get their numbers here."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -26,6 +27,10 @@ class Rules:
 
     gate: float = 0.0
     reset_after: int = 3
+    late_window: float = 0.0
+    stale_after: float = math.inf
+    repeat_after: float = math.inf
+    expire_after: float = math.inf
     max_streams: int = 1_000_000
     lag: int = 0
 
