@@ -6,7 +6,7 @@ maximum by about `PSEUDO`, but leaves a state that is never visited with usable 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -126,5 +126,12 @@ class Climb:
             if objective > -math.inf:
                 options.progress(self.name, len(history) - 1, objective)
                 self.sound = problem.learner.sound(values, gamma)
-            if not self.converged:
                 self._next = problem.maximise(values, gamma, counts)
+
+    def polish(self, problem: Problem, options: Options) -> None:
+        """Go on a little, as parameters settle only with the square root of the objective."""
+        if self.converged:
+            self.converged = False
+            finer = replace(options, tolerance=options.tolerance / 1000)
+            self.advance(problem, finer, 2 * len(self.history))
+            self.converged = True

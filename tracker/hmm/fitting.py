@@ -28,9 +28,8 @@ def fit(model: "HMM", data: Data, options: Options) -> Fit:
     ]
     origin = climbs[0].values
     best = _race(problem, options, climbs)
-    named = model.states != tuple(map(str, range(len(model.states))))
     values = best.values
-    if labels is None and named and problem.given:
+    if labels is None and _named(model) and problem.given:
         # The user's names belong to the states that their parameters describe.
         reference = origin if problem.learner.given else climbs[0].values
         values = _reordered(problem, values, _order_like(problem, values, reference))
@@ -41,7 +40,7 @@ def fit(model: "HMM", data: Data, options: Options) -> Fit:
     learned = peak = model.replace(emission=problem.learner.emission(values), **chain)
     if "initial" in chain:
         # One more sequence, which could have begun anywhere.
-        sequences, anywhere = len(problem.bounds) - 1, normalised(1.0 * problem.allowed["initial"])
+        sequences, anywhere = len(problem.bounds) - 1, normalised(problem.allowed["initial"])
         learned = peak.replace(initial=normalised(sequences * chain["initial"] + anywhere))
     free = sum(int((problem.allowed[key].sum(axis=-1) - 1).sum()) for key in chain)
     return Fit(
@@ -55,6 +54,14 @@ def fit(model: "HMM", data: Data, options: Options) -> Fit:
     )
 
 
+def _named(model: "HMM") -> bool:
+    return model.states != tuple(map(str, range(len(model.states))))
+
+
+def _has_values(model: "HMM") -> bool:
+    return bool(model.emission.given()) or any(getattr(model, key) is not None for key in CHAIN)
+
+
 def _labelled(model: "HMM", data: Data) -> tuple["HMM", Ints | None]:
     """The model with the labels as its states, and each reading's state or −1."""
     if data.labels is None:
@@ -65,10 +72,9 @@ def _labelled(model: "HMM", data: Data) -> tuple["HMM", Ints | None]:
             problem = f"takes {len(names)} values, but `transition` has {len(model.states)} states"
             raise ParameterError("label", f"{problem}; list the labels in `states`, or remove it")
         model = model.replace(states=names)
-    elif model.states == tuple(map(str, range(len(model.states)))) and data.labels.min() >= 0:
+    elif data.labels.min() >= 0 and not (_named(model) or _has_values(model)):
         # A mere count of states does not outweigh labels that cover every reading.
-        if model.transition is None and model.initial is None and not model.emission.given():
-            model = model.replace(states=names)
+        model = model.replace(states=names)
     return model, np.array([*map(model.states.index, names), -1])[data.labels]
 
 
@@ -112,6 +118,7 @@ def _race(problem: Problem, options: Options, climbs: list[Climb]) -> Climb:
             "the data is impossible under this model: a zero in `initial`, `transition` or a fixed "
             "parameter rules out some of its readings or labels; make it a small number"
         )
+    best.polish(problem, options)
     return best
 
 

@@ -14,6 +14,8 @@ from tracker.hmm import fitting
 from tracker.hmm.emissions.base import Emission
 from tracker.hmm.estimator import HMMEstimator
 
+FARTHEST = 10_000  # A forecast through lags takes time in proportion to its horizon.
+
 
 class HMM(Model):
     """A hidden state that jumps between K values, and an `emission` that gives readings from it.
@@ -60,6 +62,9 @@ class HMM(Model):
         layout.refuse(self.kind, "angles", "std_field")
         if not self.emission.driven:
             layout.refuse(f"{self.kind} with {self.emission.kind} emissions", "inputs")
+        if self.emission.lagged and max(layout.horizons, default=0) > FARTHEST:
+            problem = f"must be at most {FARTHEST:,} steps with {self.emission.kind} emissions"
+            raise ParameterError("predict", problem)
 
     def bind(self, layout: Layout) -> HMMEstimator:
         self.check(layout)

@@ -81,6 +81,6 @@ def _chain(problem: Problem, owner: Ints) -> Values:
     rate = 1 / max(np.median(problem.lengths[problem.which]), 1)
     guess = rate * guess + (1 - rate) * np.eye(K)
     return {
-        "initial": normalised(1.0 * problem.allowed["initial"]),
+        "initial": normalised(problem.allowed["initial"]),
         "transition": normalised(guess * problem.allowed["transition"]),
     }

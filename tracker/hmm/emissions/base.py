@@ -31,7 +31,8 @@ class Emitter(ABC):
 
     def run(self, table: Floats, steps: Steps, chain: Chain, outcome: Outcome) -> None:
         """Filter. An emitter that has memory overrides this, and needs no `score`."""
-        forward(table, steps.rows, steps.dt, *self.score(steps.y), *chain, *outcome)
+        scores, tails = self.score(steps.y)
+        forward(table, steps.rows, steps.dt, scores, tails, *chain, *outcome)
 
     @abstractmethod
     def describe(self, belief: Belief, memory: Floats, transition: Floats) -> None:
@@ -89,7 +90,7 @@ class Learner(ABC):
         usable: Bools | None = None,
     ) -> None:
         self.source, self.states, self.fixed, self.y = source, states, fixed, data.steps.y
-        self.usable = ~np.isnan(self.y).all(axis=1) if usable is None else usable
+        self.usable = has_value(self.y) if usable is None else usable
         self.unusable = np.flatnonzero(~self.usable)
         emitter = source.replace(**self.blank() | source.given()).bind(states, data.layout)
         self.given: Values = {key: getattr(emitter, key) for key in source.given()}
@@ -146,7 +147,11 @@ class Learner(ABC):
         return np.hstack([self.points, standardised(abs(self.points))])
 
 
-def normalised(counts: Floats) -> Floats:
+def has_value(y: Floats) -> Bools:
+    return np.count_nonzero(~np.isnan(y), axis=1) > 0
+
+
+def normalised(counts: Floats | Bools) -> Floats:
     return counts / counts.sum(axis=-1, keepdims=True)
 
 

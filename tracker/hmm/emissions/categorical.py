@@ -54,7 +54,7 @@ class Categorical(Emission):
 
     def learner(self, states: int, data: Data, fixed: set[str]) -> Learner:
         symbols, y = self.symbols or data.symbols, data.steps.y
-        if np.nanmin(y) == np.nanmax(y):
+        if data.whole is None and np.nanmin(y) == np.nanmax(y):
             problem = f"{data.layout.fields[0]} is constant at {symbols[int(np.nanmin(y))]!r}"
             raise TrackerError(f"{problem}, so there is nothing to learn; use a log that varies")
         return CategoricalLearner(self.replace(symbols=symbols), states, data, fixed)

@@ -16,6 +16,7 @@ from tracker.hmm.emissions.base import (
     Learner,
     Values,
     describe_moments,
+    has_value,
     per_state_width,
     standardised,
 )
@@ -91,7 +92,7 @@ class LinearLearner(Learner):
         free: Bools,
         covariance: str,
     ) -> None:
-        usable = ~np.isnan(data.steps.y).all(axis=1) & ~np.isnan(x).any(axis=1)
+        usable = has_value(data.steps.y) & ~np.isnan(x.sum(axis=1))
         x = np.where(usable[:, None], x, 0.0)
         self.regression = Regression(data, x, usable, covariance, free, "covs" not in fixed)
         self.least = self.regression.least
@@ -134,7 +135,7 @@ class LinearLearner(Learner):
         (means, covs), x = regression.blank(1), regression.x
         W = np.zeros((*means.shape, x.shape[1]))
         W[..., -1] = means
-        W = regression.update(W, covs, 1.0 * self.usable[:, None])[0][0]
+        W = regression.update(W, covs, self.usable[:, None].astype(float))[0][0]
         errors = standardised(np.where(self.usable[:, None], self.y - x @ W.T, np.nan))
         slopes = errors[:, :, None] * standardised(x[:, :-1])[:, None, :8]
         return np.hstack([errors, standardised(abs(errors)), slopes.reshape(len(x), -1)])

@@ -76,7 +76,7 @@ class Regression:
             if not ud.LEAST_STD**2 < variance < ud.MOST_STD**2:
                 problem = f"{name} is out of range, with a variance of {variance:g}"
                 raise TrackerError(f"{problem}; rescale it, or list wild values in `missing`")
-        self.mean, m = np.nanmean(self.y, axis=0), self.y.shape[1]
+        self.mean, m = np.nanmean((data.whole or data).steps.y, axis=0), self.y.shape[1]
         self.diagonal, self.free_covs = covariance == "diagonal", free_covs
         self._basis = centring(x[usable], free)
         self._centred = x @ self._basis
