@@ -68,6 +68,9 @@ def _labelled(model: "HMM", data: Data) -> tuple["HMM", Ints | None]:
         return model, None
     names = data.label_names
     if not set(names) <= set(model.states):
+        if data.labels.min() < 0 and not _named(model):  # Further states may hide in the rest.
+            spare = tuple(name for name in model.states if name not in names)
+            names += spare[: max(len(model.states) - len(names), 0)]
         if len(names) != len(model.states) and model.transition is not None:
             problem = f"takes {len(names)} values, but `transition` has {len(model.states)} states"
             raise ParameterError("label", f"{problem}; list the labels in `states`, or remove it")
