@@ -168,6 +168,21 @@ def test_the_variance_floor_follows_the_scale(scale):
     assert_close(tracker.fit(BLANK, y).model.emission.covs.min() / y.var(), 1e-6)
 
 
+def test_a_level_far_from_zero_changes_nothing():
+    y = log_of(EXAMPLES["autoregressive_emission"], 400, missing=0)[0]
+    model = HMM(states=3, emission=AutoregressiveEmission(order=2))
+    near, far = (tracker.fit(model, y + level, restarts=1) for level in (0, 1e7))
+    assert_close(near.history[-1], far.history[-1], 1e-7)
+
+
+def test_a_forced_path_through_unlikely_readings_is_scored_exactly():
+    model = HMM(transition=np.eye(2), emission=Gaussian(means=[0, 30], covs=[1, 1]))
+    y = [0, 30, 31, 29, 30]
+    fit = tracker.fit(model, y, fix=["transition", "emission.means", "emission.covs"])
+    assert_close(fit.log_likelihood, -451 - 2.5 * np.log(2 * np.pi))
+    assert_close(fit.history[-1], fit.log_likelihood, 1e-5)
+
+
 def test_what_was_never_seen_stays_possible():
     model = HMM(states=["x", "y", "z"], emission=Categorical(symbols=["a", "b", "c"]))
     model = tracker.fit(model, list("aaaabbbb"), labels=list("xxxxyyyy")).model

@@ -16,6 +16,8 @@ from tracker.core.jit import kernel, routine
 from tracker.core.rows import copy, fill
 from tracker.hmm.forward import condition, propagate
 
+SAFE = 1e-100  # Products and ratios of two numbers above this stay in a float's range.
+
 
 @routine
 def retrace(alpha: Floats, A: Floats, later: Floats, gamma: Floats, pairs: Floats) -> None:
@@ -99,7 +101,6 @@ def _argmax(values: Floats) -> int:
     return found
 
 
-@kernel
 def expect(
     scores: Floats, bounds: Ints, initial: Floats, A: Floats, which: Ints
 ) -> tuple[float, Floats, Floats]:
@@ -108,19 +109,78 @@ def expect(
     Returns the log-likelihood, the marginals (N, K) and the pairs summed by gap (G, K, K).
     If the log-likelihood is −inf, the others are undefined.
     """
+    likelihoods, tops = _below_top(scores)
+    np.exp(likelihoods, out=likelihoods)  # NumPy's is vectorised.
+    return _expect(scores, likelihoods, tops, bounds, initial, A, which)
+
+
+@kernel
+def _below_top(scores: Floats) -> tuple[Floats, Floats]:
+    result, tops = np.empty(scores.shape), np.empty(len(scores))
+    for i in range(len(scores)):
+        top = -1e300
+        for k in range(scores.shape[1]):
+            top = max(top, scores[i, k])
+        for k in range(scores.shape[1]):
+            result[i, k] = scores[i, k] - top
+        tops[i] = top
+    return result, tops
+
+
+@kernel
+def _expect(
+    scores: Floats,
+    gamma: Floats,
+    tops: Floats,
+    bounds: Ints,
+    initial: Floats,
+    A: Floats,
+    which: Ints,
+) -> tuple[float, Floats, Floats]:
+    """`gamma` comes in as exp(scores − tops), and holds α on the way forward.
+
+    Steps whose numbers are tiny take the filter's and the smoother's slower, safer routines.
+    """
     K = len(initial)
-    gamma, pairs, work = np.empty(scores.shape), np.zeros(A.shape), np.empty(K)
-    total = 0.0
+    priors, pairs, work = np.empty(scores.shape), np.zeros(A.shape), np.empty(K)
+    total, product = 0.0, 1.0
     for s in range(len(bounds) - 1):
         first, end = bounds[s], bounds[s + 1]
-        copy(initial, work, K)
         for i in range(first, end):
-            if i > first:
-                propagate(gamma[i - 1], A[which[i]], work)
-            total += condition(work, scores[i], gamma[i])
-            if total == -math.inf:
-                return total, gamma, pairs
+            g, evidence = which[i], 0.0
+            for k in range(K):
+                prior = initial[k]
+                if i > first:
+                    prior = 0.0
+                    for j in range(K):
+                        prior += gamma[i - 1, j] * A[g, j, k]
+                priors[i, k] = prior
+                gamma[i, k] *= prior
+                evidence += gamma[i, k]
+            if evidence > SAFE:
+                for k in range(K):
+                    gamma[i, k] /= evidence
+                total, product = total + tops[i], product * evidence
+                if product < SAFE:
+                    total, product = total + math.log(product), 1.0
+            else:
+                total += condition(priors[i], scores[i], gamma[i])
+                if total == -math.inf:
+                    return total, gamma, pairs
         for i in range(end - 1, first, -1):
-            copy(gamma[i - 1], work, K)
-            retrace(work, A[which[i]], gamma[i], gamma[i - 1], pairs[which[i]])
-    return total, gamma, pairs
+            g, safe = which[i], True
+            for k in range(K):
+                safe &= priors[i, k] > SAFE or gamma[i, k] == 0.0
+                work[k] = gamma[i, k] / max(priors[i, k], SAFE)
+            if safe:
+                for j in range(K):
+                    alpha, smoothed = gamma[i - 1, j], 0.0
+                    for k in range(K):
+                        share = alpha * A[g, j, k] * work[k]
+                        pairs[g, j, k] += share
+                        smoothed += share
+                    gamma[i - 1, j] = smoothed
+            else:
+                copy(gamma[i - 1], work, K)
+                retrace(work, A[g], gamma[i], gamma[i - 1], pairs[g])
+    return total + math.log(product), gamma, pairs

@@ -80,6 +80,13 @@ class Regression:
         self.diagonal, self.free_covs = covariance == "diagonal", free_covs
         self._basis = centring(x[usable], free)
         self._centred = x @ self._basis
+        gaps = np.isnan(self.y).sum(axis=1)
+        self._whole, self._partial = gaps == 0, np.flatnonzero((gaps > 0) & (gaps < m))
+        # The columns (c + m, N) are x and y about their means, but for the constant regressor.
+        self._origin = np.concatenate(
+            [x[usable, :-1].sum(axis=0) / max(usable.sum(), 1), [0], self.mean]
+        )
+        self._columns = np.nan_to_num(np.hstack([x, self.y]) - self._origin).T.copy()
         self.cov_size = m if self.diagonal else m * (m + 1) // 2
         # With fewer readings than this, a state's covariance is singular.
         self.least = int(free.sum()) + (1 if self.diagonal else m) if free_covs else 0
@@ -90,13 +97,42 @@ class Regression:
         return np.tile(self.mean, (*shape, 1)), covs
 
     def score(self, W: Floats, covs: Floats) -> Floats:
-        return gaussian_scores(self.y, self.x, np.ascontiguousarray(W), covs, ud.factors(covs))[0]
+        """(N, K). Whole readings go through matrix products, which the filter may not use."""
+        W, factors, m = np.ascontiguousarray(W), ud.factors(covs), W.shape[1]
+        roots = np.linalg.cholesky(covs)
+        log_dets = 2 * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        # The errors y − W x are linear in the columns, and so are the whitened errors.
+        whitening = np.linalg.solve(roots, self._errors(W))
+        scores = np.empty((len(self.y), len(W)))
+        for k, matrix in enumerate(whitening):
+            errors = matrix @ self._columns
+            scores[:, k] = -0.5 * (
+                np.einsum("an,an->n", errors, errors) + log_dets[k] + m * LOG_2PI
+            )
+        if len(self._partial):
+            y, x = self.y[self._partial], self.x[self._partial]
+            scores[self._partial] = gaussian_scores(y, x, W, covs, factors)[0]
+        return scores
+
+    def _errors(self, W: Floats) -> Floats:
+        """(K, m, c + m) the maps from the columns to y − W x."""
+        K, m, c = W.shape
+        maps = np.concatenate([-W, np.tile(np.eye(m), (K, 1, 1))], axis=2)
+        maps[..., c - 1] += maps @ self._origin
+        return maps
 
     def update(self, W: Floats, covs: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """The change in W is the regression of the old residuals, so fixed columns stay put."""
-        c, totals = self._centred.shape[1], weights.sum(axis=0)[:, None, None]
-        S = _moments(self.y, self.x, self._centred, np.ascontiguousarray(W), covs, weights)
-        S = (S + np.tril(S, -1).mT) / np.maximum(totals, 1e-300)
+        c, totals = self._centred.shape[1], (np.ones(len(weights)) @ weights)[:, None, None]
+        W, part = np.ascontiguousarray(W), self._partial
+        S = _moments(self.y[part], self.x[part], self._centred[part], W, covs, weights[part])
+        S += np.tril(S, -1).mT
+        z = np.empty((S.shape[1], len(weights)))
+        z[:c] = self._centred.T
+        for k, matrix in enumerate(self._errors(W)):
+            np.matmul(matrix, self._columns, out=z[c:])
+            S[k] += z * (weights[:, k] * self._whole) @ z.T
+        S /= np.maximum(totals, 1e-300)
         xx, xe, ee = S[:, :c, :c], S[:, :c, c:], S[:, c:, c:]
         change = newton_step(xx, xe)
         if self.free_covs:
@@ -207,12 +243,14 @@ def gaussian_tails(y: Floats, distances: Floats) -> Floats:
 def _moments(
     y: Floats, x: Floats, centred: Floats, W: Floats, covs: Floats, weights: Floats
 ) -> Floats:
-    """Lower triangles of Σ weight E[z zᵀ] in each state, where z = [centred, y − W x]."""
+    """Lower triangles of Σ weight E[z zᵀ] in each state, where z = [centred, y − W x].
+
+    The errors of missing fields are Gaussian, given those of the others.
+    """
     (K, m, _), c = W.shape, centred.shape[1]
     S, z = np.zeros((K, c + m, c + m)), np.empty(c + m)
     guess, P = np.empty(m), np.empty((m, m))
     for i in range(len(y)):
-        whole = count_present(y[i]) == m
         for j in range(c):
             z[j] = centred[i, j]
         for k in range(K):
@@ -221,18 +259,16 @@ def _moments(
                 continue
             for a in range(m):
                 z[c + a] = y[i, a] - dot(W[k, a], x[i])
-            if not whole:
-                for a in range(m):
-                    guess[a] = 0.0
-                    for b in range(m):
-                        P[a, b] = covs[k, a, b]
-                for a in range(m):
-                    if not math.isnan(y[i, a]):
-                        absorb(guess, P, a, z[c + a])
-                for a in range(m):
-                    z[c + a] = guess[a]
-                    for b in range(a + 1):
-                        S[k, c + a, c + b] += w * P[a, b]
+                guess[a] = 0.0
+                for b in range(m):
+                    P[a, b] = covs[k, a, b]
+            for a in range(m):
+                if not math.isnan(y[i, a]):
+                    absorb(guess, P, a, z[c + a])
+            for a in range(m):
+                z[c + a] = guess[a]
+                for b in range(a + 1):
+                    S[k, c + a, c + b] += w * P[a, b]
             for a in range(c + m):
                 weighted = w * z[a]
                 for b in range(a + 1):
