@@ -8,7 +8,18 @@ import typer
 
 from tracker.errors import TrackerError
 
-COMMANDS = ("demo", "run", "replay", "filter", "smooth", "fit", "simulate", "check")
+COMMANDS = (
+    "demo",
+    "init",
+    "run",
+    "record",
+    "replay",
+    "filter",
+    "smooth",
+    "fit",
+    "simulate",
+    "check",
+)
 
 
 def main() -> None:

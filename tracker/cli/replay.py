@@ -1,11 +1,18 @@
 import math
+import re
+import sys
 import time
+from datetime import timedelta
 from typing import Annotated
 
 from typer import Option
 
 from tracker.cli.options import ConfigOption, LogArgument, TrackOption, start_logging
 from tracker.errors import TrackerError
+
+LONG_WAIT = 10.0  # seconds
+_EMBEDDED_PAYLOAD = 1 << 20  # bytes; with the topic, the most that the embedded broker takes
+_NO_TOPIC = re.compile("[+#\\0-\\x1f\\x7f-\\x9f]")
 
 
 def command(
@@ -23,20 +30,49 @@ def command(
     from tracker.daemon.tasks import each_in_background, run_until_signal
     from tracker.formats.resend import Resender
 
-    pacer, settings = Pacer(_factor(speed)), load(config)
-    tracks = settings.select(track)
+    factor, settings = _factor(speed), load(config)
+    tracks, pacer = settings.select(track), Pacer(factor)
     tally, resender = Tally(log, tracks), Resender(tracks, time.time() if now else None)
+    latest, spaced = math.nan, False
+
+    def announce(topic: str, t: float, line: int) -> None:
+        nonlocal latest, spaced
+        if (wait := (t - latest) / factor) >= LONG_WAIT:
+            pause = f"{timedelta(seconds=round(wait))}" if wait < 1e12 else "for ever"
+            print(f"{log}, line {line}: waiting {pause}; --speed shortens it", file=sys.stderr)
+        if not t <= latest and not math.isnan(t):
+            latest = t
+        if not spaced and re.search(r"\s", topic):
+            spaced = True
+            problem = f"the topic {topic!r} holds white space; a NATS broker will hang up"
+            print(f"{log}, line {line}: warning: {problem}", file=sys.stderr)
 
     async def replay() -> None:
         async with connection(settings.broker) as client:
             async for messages in each_in_background(tally.batches()):
                 for message in resender.convert(messages, tally.take(resender.intakes, messages)):
+                    if why := _unsendable(message.topic, message.payload, not settings.broker.url):
+                        tally.reject(message.line, "not_sent", why)
+                        continue
+                    announce(message.topic, message.t, message.line)
                     await pacer.publish(client, message, settings.broker.qos)
                     tally.used[""] += 1
 
     start_logging()
     run_until_signal(replay())
     tally.close("published")
+
+
+def _unsendable(topic: str, payload: bytes, embedded: bool) -> str:
+    """Why the broker would hang up on this message, if it would."""
+    size, remedy = len(topic.encode()), "set [broker] url to another, such as Mosquitto"
+    if _NO_TOPIC.search(topic) or size > 0xFFFF:
+        return f"not sent, as MQTT does not allow the topic {topic[:80]!r}"
+    if embedded and re.search(r"\s", topic):
+        return f"not sent, as the embedded broker refuses white space in {topic[:80]!r}; {remedy}"
+    if embedded and len(payload) + size + 16 > _EMBEDDED_PAYLOAD:
+        return f"not sent, as the embedded broker refuses messages over 1 MiB; {remedy}"
+    return ""
 
 
 def _factor(speed: str) -> float:

@@ -36,11 +36,14 @@ class Tally:
         taken = [intake.take(messages) for intake in intakes]
         rejections = sorted({rejection for each in taken for rejection in each.rejections})
         for origin, reason, detail in rejections:
-            self._rejected[reason] += 1
-            print(f"{self._log}, line {messages[origin].line}: {detail}", file=sys.stderr)
+            self.reject(messages[origin].line, reason, detail)
         read = {rejection.origin for rejection in rejections}
         self._others += len(messages) - len(read.union(*(each.origins.tolist() for each in taken)))
         return taken
+
+    def reject(self, line: int, reason: str, detail: str) -> None:
+        self._rejected[reason] += 1
+        print(f"{self._log}, line {line}: {detail}", file=sys.stderr)
 
     def require(self, readings: int) -> None:
         if not readings:

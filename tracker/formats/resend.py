@@ -2,23 +2,38 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from copy import deepcopy
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
+import msgpack
 import msgspec
 
+from tracker.config.topics import Pattern
 from tracker.config.track import Track, label
-from tracker.formats.columns import Record
 from tracker.formats.intake import Intake, Taken
-from tracker.formats.payloads import Message
+from tracker.formats.logs.paths import holder
+from tracker.formats.payloads import Message, Unusable, decode
+from tracker.formats.values import ABSENT, finder
 
 
 class Replayed(NamedTuple):
     topic: str
     payload: bytes
     t: float  # seconds on the log's clock; NaN if it has none
+    line: int = 0  # in the log
 
 
-Item = tuple[str, float, Record]  # a reading's id, its time, and what it was taken from
+class Inputs:
+    """The topics that one track reads."""
+
+    def __init__(self, track: Track) -> None:
+        self._pattern = Pattern(track.topic)
+        self._ignored = list(map(Pattern, track.ignore_topics))
+
+    def __contains__(self, topic: str) -> bool:
+        return bool(self._pattern.match(topic)) and not any(p.match(topic) for p in self._ignored)
 
 
 class Resender:
@@ -26,38 +41,77 @@ class Resender:
 
     def __init__(self, tracks: Sequence[Track], now: float | None = None) -> None:
         self.intakes = [Intake(track) for track in tracks]
+        self._inputs = list(map(Inputs, tracks))
         self._now, self._shift = now, math.nan
+        self._texts: set[str] = set()  # the columns whose cells are not numbers, whatever they hold
+        for track in tracks:
+            symbols = track.fields if track.model.alphabet() is not None else ()
+            spelled = [track.time] if track.time and track.time_format else []
+            self._texts.update(map(label, [*track.id_paths, *track.where, *symbols, *spelled]))
 
     def convert(self, messages: list[Message], taken: list[Taken]) -> list[Replayed]:
-        """Each message that gave one of `intakes` a reading; once, though several may read it."""
-        found: dict[int, tuple[Intake, list[Item]]] = {}
-        for intake, (readings, origins, records, _) in zip(self.intakes, taken, strict=True):
-            items = zip(readings.ids, readings.t.tolist(), records, strict=True)
-            for origin, item in zip(origins.tolist(), items, strict=True):
-                owner, owned = found.setdefault(origin, (intake, []))
-                if owner is intake:
-                    owned.append(item)
-        return [self._message(messages[i], *found[i]) for i in sorted(found)]
+        """Each row that gave one of `intakes` a reading, and each whole payload on their topics.
 
-    def _message(self, message: Message, intake: Intake, items: list[Item]) -> Replayed:
-        track, (name, t, _) = intake.track, items[0]
-        topic = message.topic or intake.pattern.fill(name, track.name)
-        shifting = self._now is not None and track.time is not None
-        if shifting and math.isnan(self._shift):
-            self._shift = (self._now or 0.0) - t
-        when = t if math.isnan(message.arrival) else message.arrival
-        if isinstance(message.body, bytes) and not shifting:
-            return Replayed(topic, message.body, when)
-        text = {*map(label, track.id_paths)}
-        if track.model.alphabet() is not None:
-            text.add(label(track.fields[0]))
-        records = []
-        for _, t, record in items:
-            record = {key: v if key in text else _typed(v) for key, v in record.items()}
-            if shifting:
-                record[label(track.time or "")] = intake.times.as_number(t + self._shift)
-            records.append(record)
-        return Replayed(topic, msgspec.json.encode(records if len(items) > 1 else records[0]), when)
+        Other topics are left out, since a log of everything also holds commands to devices.
+        """
+        found: dict[int, tuple[Intake, str, float]] = {}
+        for intake, each in zip(self.intakes, taken, strict=True):
+            readings = each.readings
+            for origin, name, t in zip(
+                each.origins.tolist(), readings.ids, readings.t.tolist(), strict=True
+            ):
+                found.setdefault(origin, (intake, name, t))
+        if self._now is not None and math.isnan(self._shift):
+            times = (found[i][2] for i in sorted(found) if found[i][0].track.time)
+            self._shift = self._now - next(times, math.nan)
+        result = []
+        for i, (body, topic, arrival, line) in enumerate(messages):
+            t = math.nan
+            if i in found:
+                intake, name, t = found[i]
+                topic = topic or intake.pattern.fill(name, intake.track.name)
+            elif not (topic and isinstance(body, bytes) and self._readers(topic)):
+                continue
+            payload = self._payload(body, topic)
+            result.append(Replayed(topic, payload, t if math.isnan(arrival) else arrival, line))
+        return result
+
+    def _readers(self, topic: str) -> list[Intake]:
+        return [x for x, inputs in zip(self.intakes, self._inputs, strict=True) if topic in inputs]
+
+    def _payload(self, body: Any, topic: str) -> bytes:
+        shifting = not math.isnan(self._shift)
+        if isinstance(body, bytes):
+            with suppress(Unusable, OverflowError):
+                if shifting and self._move(value := decode(body), topic):
+                    return _encode_like(body, value)
+            return body
+        if isinstance(body, dict):
+            body = {key: v if key in self._texts else _typed(v) for key, v in body.items()}
+        if shifting:
+            self._move(body := deepcopy(body), topic)
+        try:
+            return msgspec.json.encode(body)
+        except TypeError:  # A MessagePack log can hold what JSON cannot.
+            return msgpack.packb(body)
+
+    def _move(self, body: Any, topic: str) -> bool:
+        """Shift each time in a payload, once however many tracks read it. True if it had any."""
+        clocks = {x.track.time: x.times for x in self._readers(topic) if x.track.time}
+        moved = False
+        for record in body if isinstance(body, list) else [body]:
+            for path, times in clocks.items() if isinstance(record, dict) else ():
+                if (old := finder(path)(record)) is ABSENT:
+                    continue
+                with suppress(Unusable, OverflowError, ValueError, OSError):
+                    t = times.seconds(old) + self._shift
+                    parent, key = holder(record, path)
+                    if times.format or (isinstance(old, str) and times.numbers([old]) is None):
+                        parent[key] = datetime.fromtimestamp(t, UTC).isoformat()
+                    else:
+                        parent[key] = times.as_number(t)
+                    moved = True
+        return moved
 
 
 def _typed(cell: Any) -> Any:
@@ -68,3 +122,8 @@ def _typed(cell: Any) -> Any:
         except ValueError:
             pass
     return cell
+
+
+def _encode_like(payload: bytes, value: Any) -> bytes:
+    packed = 0x80 <= payload[0] < 0xE0  # JSON starts with ASCII or a byte-order mark.
+    return msgpack.packb(value) if packed else msgspec.json.encode(value)

@@ -1,7 +1,9 @@
 """Timestamps to Unix seconds."""
 
 import math
-from datetime import datetime
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -15,17 +17,44 @@ from tracker.formats.payloads import Unusable, brief
 _BOUNDS, _UNITS = np.array([1e11, 1e14, 1e17]), np.array([1.0, 1e3, 1e6, 1e9])
 _LIMIT = 1e20
 _EXACT = 2.0**53  # Past this a float cannot hold a whole number, and dividing would round twice.
+_LONGEST = 80  # characters
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
+DAY_AND_MONTH = re.compile(r"(\d\d?)([/-])(\d\d?)\2(\d{4})(?!\d)")  # in either order
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_QUARTER = re.compile(r"(?P<y>\d{4})[ -]?q(?P<q>[1-4])|q(?P<q2>[1-4])[ /-]?(?P<y2>\d{4})")
+_DATES = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?P<y>\d{4})([-/.])(?P<m>\d\d?|[a-z]{3,9})\2(?P<d>\d\d?)",
+        r"(?P<d>\d\d?)\. ?(?P<m>\d\d?)\. ?(?P<y>\d{4})",
+        r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?[ /-]?(?P<m>[a-z]{3,9})[.,]?[ /-]?(?P<y>\d{4})",
+        r"(?P<m>[a-z]{3,9})\.? (?P<d>\d\d?)(?:st|nd|rd|th)?,? (?P<y>\d{4})",
+        r"(?P<y>\d{4})[-/m](?P<m>\d\d)$",
+        r"(?P<m>[a-z]{3,9})[ -](?P<y>\d{4})$",
+    )
+]
+_CTIME = re.compile(r"([a-z]{3} \d\d?) ([\d:.]+(?: utc| gmt)?) (\d{4})")
+# Mosquitto up to 2.0.12 writes a Z before the true offset.
+_TIME_OF_DAY = re.compile(
+    r"(?:(?:,? |[t_:]| at )(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<f>\d+))?)?"
+    r" ?(?P<half>[ap]m)?)? ?(?P<utc>z|utc|gmt)? ?"
+    r"(?:(?P<sign>[-+])(?P<oh>\d\d?):?(?P<om>\d\d)?(?: utc)?)?"
+)
 
 
-class Times:
-    """Reads times as one track's `time_unit` and `timezone` say."""
+class Clock:
+    """Reads times. With no settings, numbers go by their size and text with no zone is UTC."""
 
-    def __init__(self, track: Track) -> None:
-        self.unit = TIME_UNITS[track.time_unit] if track.time_unit else None
-        self.zone = ZoneInfo(track.timezone)
+    unit: float | None = None
+    zone: tzinfo = UTC
+    format: str | None = None
 
     def numbers(self, values: list[Any]) -> Floats | None:
         """The times if all are plain numbers, which is the quick case; else None."""
+        if self.format:
+            return None
         try:
             given = np.array(values, float)
         except (ValueError, TypeError, OverflowError):
@@ -34,23 +63,117 @@ class Times:
             return None
         return given / (self.unit or _UNITS[np.searchsorted(_BOUNDS, np.abs(given), "right")])
 
-    def seconds(self, value: Any) -> float:
-        """Raises Unusable."""
+    def seconds(self, value: Any, arrival: float = math.nan) -> float:
+        """`arrival` decides in the hour that a zone repeats. Raises Unusable."""
         if value is None or value == "":
             raise Unusable("bad_time", "the time is missing")
         try:
-            given = math.nan if isinstance(value, bool) else float(value)
+            given = math.nan if isinstance(value, bool) or self.format else float(value)
         except (ValueError, TypeError, OverflowError):
             given = math.nan
         if abs(given) < _LIMIT:
             unit = int(self.unit or _UNITS[np.searchsorted(_BOUNDS, abs(given), "right")])
-            return (int(value) if str(value).isdecimal() else given) / unit
+            return (int(value) if str(value).isdecimal() and len(str(value)) < 30 else given) / unit
         try:
-            moment = datetime.fromisoformat(value.strip())
-            return (moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).timestamp()
-        except (ValueError, AttributeError, TypeError, OverflowError):
-            raise Unusable("bad_time", f"{brief(value)} is not a time") from None
+            if not isinstance(value, str | int | float):
+                raise ValueError
+            moment = self._moment(str(value).strip())
+            return moment.timestamp() if moment.tzinfo else self._local(moment, arrival)
+        except (ValueError, OverflowError, re.error):
+            problem = f"{brief(value)} is not a time"
+            if self.format:
+                problem = f"{brief(value)} does not fit `time_format` {self.format!r}"
+            elif isinstance(value, str) and any(map(str.isdecimal, value[:_LONGEST])):
+                problem += "; if it is, give its spelling in `time_format`"
+            raise Unusable("bad_time", problem) from None
 
     def as_number(self, seconds: float) -> float:
         """What a sensor would send for this time."""
         return seconds * (self.unit or 1.0)
+
+    def _moment(self, text: str) -> datetime:
+        if len(text) > _LONGEST:
+            raise ValueError
+        if self.format:
+            try:
+                return datetime.strptime(text, self.format)
+            except ValueError:  # An ISO time with its zone means one thing under any setting.
+                if "T" not in text or not (moment := datetime.fromisoformat(text)).tzinfo:
+                    raise
+                return moment
+        with suppress(ValueError):
+            return datetime.fromisoformat(text)
+        return _spelled(text)
+
+    def _local(self, moment: datetime, arrival: float) -> float:
+        first = moment.replace(tzinfo=self.zone).timestamp()
+        if self.zone is UTC:
+            return first
+        second = moment.replace(tzinfo=self.zone, fold=1).timestamp()
+        if second <= first:
+            return first
+        if math.isnan(arrival):
+            problem = f"{moment} comes twice in {self.zone}, as the clocks go back; add the offset"
+            remedy = 'to it, or set `timezone` to a fixed one such as "Etc/GMT-1" for UTC+1'
+            raise Unusable("bad_time", f"{problem} {remedy}")
+        return first if arrival < (first + second) / 2 else second
+
+
+class Times(Clock):
+    """Reads times as one track's `time_unit`, `time_format` and `timezone` say."""
+
+    def __init__(self, track: Track) -> None:
+        self.unit = TIME_UNITS[track.time_unit] if track.time_unit else None
+        self.zone = UTC if track.timezone == "UTC" else ZoneInfo(track.timezone)
+        self.format = track.time_format
+
+
+def order_in_doubt(text: str) -> str:
+    """The complaint about a date such as 03/04/2025, with both settings that would read it."""
+    found = DAY_AND_MONTH.match(text)
+    assert found
+    mark, rest = found[2], text[found.end() :][:_LONGEST]
+    hour = "%I" if re.search("(?i)[ap]m", rest) else "%H"
+    for pattern, code in (
+        (r"(?<=\d)( ?)(?:Z|[-+]\d\d:?\d\d)$", r"\1%z"),
+        (r"\d\d?:\d\d", f"{hour}:%M"),
+        (r":\d\d", ":%S"),
+        (r"(?<=[.,])\d+", "%f"),
+        ("(?i)[ap]m", "%p"),
+    ):
+        rest = re.sub(pattern, code, rest, count=1)
+    day, month = (f'`time_format = "%{a}{mark}%{b}{mark}%Y{rest}"`' for a, b in ("dm", "md"))
+    return f"{brief(text)} may have the day or the month first; set {day} or {month}"
+
+
+def _spelled(original: str) -> datetime:
+    """The relatives of ISO 8601. A quarter or a month stands for its first day."""
+    text = _WEEKDAY.sub("", " ".join(original.lower().split()))
+    if found := _CTIME.fullmatch(text):
+        text = f"{found[1]} {found[3]} {found[2]}"
+    if found := _QUARTER.fullmatch(text):
+        return datetime(int(found["y"] or found["y2"]), 3 * int(found["q"] or found["q2"]) - 2, 1)
+    if found := DAY_AND_MONTH.match(text):
+        year, (month, day) = int(found[4]), sorted([int(found[1]), int(found[3])])
+        if 0 < month < day <= 12 and DAY_AND_MONTH.match(original):
+            raise Unusable("bad_time", order_in_doubt(original))
+        if month < day <= 12:
+            raise ValueError
+    elif found := next(filter(None, (pattern.match(text) for pattern in _DATES)), None):
+        year, day = int(found["y"]), int(found.groupdict().get("d", 1))
+        month = _MONTH.get(found["m"]) or int(found["m"])
+    if not found or not (clock := _TIME_OF_DAY.fullmatch(text, found.end())):
+        raise ValueError
+    hour, minute, second = (int(clock[part] or 0) for part in "hms")
+    if clock["half"]:
+        if hour > 12:
+            raise ValueError
+        hour = hour % 12 + 12 * (clock["half"] == "pm")
+    zone = UTC if clock["utc"] else None
+    if clock["sign"]:
+        if not clock["h"]:
+            raise ValueError
+        offset = timedelta(hours=int(clock["oh"]), minutes=int(clock["om"] or 0))
+        zone = timezone(-offset if clock["sign"] == "-" else offset)
+    microsecond = int((clock["f"] or "").ljust(6, "0")[:6])
+    return datetime(year, month, day, hour, minute, second, microsecond, zone)

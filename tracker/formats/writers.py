@@ -5,7 +5,7 @@ import gzip
 import io
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, cast
@@ -43,6 +43,34 @@ def replacing(path: Path | None) -> Iterator[IO[bytes]]:
     finally:
         if not special:
             draft.unlink(missing_ok=True)
+
+
+def refuse_existing(path: Path, force: bool) -> None:
+    if not force and str(path) != "-" and path.is_file():
+        raise TrackerError(f"{path} exists; name another file, or replace it with --force")
+
+
+@contextmanager
+def growing(path: Path, force: bool) -> Iterator[Callable[[bytes], None]]:
+    """Appends to a new file. Each piece reaches the system at once, so a kill cannot lose it."""
+
+    def append(piece: bytes) -> None:
+        file.write(piece)
+        file.flush()
+
+    file: IO[bytes] = sys.stdout.buffer
+    try:
+        with ExitStack() as stack:
+            if str(path) != "-":
+                special = path.exists() and not path.is_file()
+                file = stack.enter_context(path.open("wb" if force or special else "xb"))
+            if path.suffix == ".gz":
+                file = cast(IO[bytes], stack.enter_context(gzip.GzipFile(path.stem, "wb", 6, file)))
+            yield append
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise TrackerError(f"cannot write {path}: {error.strerror}") from None
 
 
 def names_table(path: Path | None) -> bool:

@@ -1,80 +1,93 @@
 """Open a log of any format, and stream it in batches."""
 
-import csv
-import gzip
-import io
-import sys
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from itertools import chain, islice
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-from tracker.config.track import Track, label
+from tracker.config.track import Track
 from tracker.errors import TrackerError
-from tracker.formats.payloads import Message, Unusable, decode
+from tracker.formats.logs.gpx import read_gpx
+from tracker.formats.logs.objects import is_msgpack, read_json_lines, read_msgpack
+from tracker.formats.logs.rows import bad_row
+from tracker.formats.logs.source import HEAD, CutOff, Unreadable, open_chunks
+from tracker.formats.logs.spelling import Dates, Decimals, Speller, respelled
+from tracker.formats.logs.table import read_table
+from tracker.formats.logs.text import encoding_of, read_lines
+from tracker.formats.logs.verbose import is_verbose, read_verbose
+from tracker.formats.logs.wanted import Wanted
+from tracker.formats.payloads import Message
 
 BATCH = 4096
+
+_FOREIGN = {
+    b"PK\x03\x04": "a spreadsheet (.xlsx, .ods) or a zip archive; save it as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet (.xls); save it as CSV",
+    b"SQLite format 3": "an SQLite database; export the table as CSV",
+    b"PAR1\x15": "a Parquet file; export it as CSV",
+    b"%PDF-": "a PDF; export the data as CSV",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or use gzip",
+    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip",
+}
+_CONTROL = re.compile("[\0-\x08\x0e-\x19]")
 
 
 def read_log(
     path: Path, tracks: Sequence[Track], also: Sequence[str] = ()
 ) -> Iterator[list[Message]]:
     """Messages, in constant memory. A table must have the tracks' columns, and `also`."""
+    wanted = Wanted.of(tracks, also)
+    with explaining(path):
+        try:
+            delimiter, batches = open_log(path, wanted)
+            for messages in respelled(batches, spellers(wanted, delimiter)):
+                for start in range(0, len(messages), BATCH):
+                    yield messages[start : start + BATCH]
+        except CutOff as fault:
+            yield [bad_row(fault.problem, fault.line or 1)]
+
+
+@contextmanager
+def explaining(path: Path | str) -> Iterator[None]:
     try:
-        with ExitStack() as stack:
-            file: Any = (
-                sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
-            )
-            if file.peek(2)[:2] == b"\x1f\x8b":
-                file = gzip.open(file)  # noqa: SIM115
-            text = io.TextIOWrapper(file, "utf-8-sig", newline="")
-            first = text.readline()
-            lines = chain([first], text)
-            is_json = first.lstrip().startswith(("{", "["))
-            messages = _json_lines(lines) if is_json else _table(path, lines, tracks, also)
-            while batch := list(islice(messages, BATCH)):
-                yield batch
-    except (OSError, EOFError, UnicodeDecodeError, csv.Error) as error:
-        raise TrackerError(
-            f"cannot read {path}: {getattr(error, 'strerror', 0) or error}"
-        ) from None
+        yield
+    except OSError as error:
+        raise TrackerError(f"cannot read {path}: {error.strerror or error}") from None
+    except Unreadable as fault:
+        place = f"{path}, line {fault.line}" if fault.line else path
+        raise TrackerError(f"{place}: {fault.problem}") from None
 
 
-def _json_lines(lines: Iterator[str]) -> Iterator[Message]:
-    for line, text in enumerate(lines, 1):
-        if text.strip():
-            try:
-                body = decode(text.encode())
-            except Unusable as fault:
-                body = fault
-            yield _row(body, line) if isinstance(body, dict) else Message(body, line=line)
+def spellers(wanted: Wanted, delimiter: str) -> list[Speller]:
+    decimals = [Decimals(wanted.numbers, wanted.decimal, delimiter)] if delimiter else []
+    return [*decimals, *map(Dates, wanted.times)]
 
 
-def _row(record: dict[str, Any], line: int) -> Message:
-    """A row may say on which `topic` it came and, in `tst`, when."""
-    topic = record.get("topic")
-    return Message(record, str(topic) if topic else None, float(record.get("tst", "nan")), line)
-
-
-def _table(
-    path: Path, lines: Iterator[str], tracks: Sequence[Track], also: Sequence[str]
-) -> Iterator[Message]:
-    rows = csv.reader(lines)
-    header = next(rows, [])
-    for track in tracks if "topic" not in header else ():
-        for name in map(
-            label, filter(None, [*track.id_paths, track.time, *track.fields, *track.inputs, *also])
-        ):
-            if name not in header:
-                raise TrackerError(f"{path} has no column {name!r}; it has {', '.join(header)}")
-    named_rows = None  # R writes a name before each row, and no heading for it.
-    for row in filter(None, rows):
-        if named_rows is None:
-            named_rows = len(row) == len(header) + 1
-        row = row[named_rows:]
-        if len(row) == len(header):
-            yield _row(dict(zip(header, row, strict=True)), rows.line_num)
-        else:
-            fault = Unusable("malformed", f"it has {len(row)} cells for {len(header)} columns")
-            yield Message(fault, line=rows.line_num)
+def open_log(path: Path, wanted: Wanted) -> tuple[str, Iterator[list[Message]]]:
+    """A table's delimiter or else "", and the messages as they are spelled. Raises Unreadable."""
+    head, chunks = open_chunks(path)
+    for mark, kind in _FOREIGN.items():
+        if head.startswith(mark):
+            raise Unreadable(f"it is {kind}")
+    if is_msgpack(head):
+        return "", read_msgpack(chunks, wanted)
+    encoding = encoding_of(head, wanted.encoding)
+    start = head[:HEAD].decode(encoding, "replace").lstrip()
+    if re.match(r"<(\?xml|!|[\w:]+(\s+[\w:]+\s*=|>\s*<))", start):
+        return "", read_gpx(chunks, wanted)
+    blocks, texts = read_lines(chunks, encoding), re.split(r"\r\n?|\n", start, maxsplit=50)[:50]
+    if texts[0].strip() in ("[", "{"):
+        problem = "it is one JSON document over many lines, not JSON Lines"
+        raise Unreadable(f"{problem}; `jq -c '.[]'` writes an array's items one to a line")
+    # The first line of a log that was cut from a longer one may be only the end of a line.
+    objects = sum(bool(re.match(r'\s*(\[\s*)?\{\s*["}]', text)) for text in texts)
+    if start.startswith("{") or objects >= sum(map(bool, texts)) / 2 > 0:
+        return "", read_json_lines(blocks, wanted)
+    if len(_CONTROL.findall(start[:1000])) > len(start[:1000]) / 50 and not wanted.reads(
+        start.partition(" ")[0]
+    ):
+        raise Unreadable("it is a binary file, not CSV, JSON Lines, MessagePack or GPX")
+    if is_verbose(texts, wanted):
+        return "", read_verbose(blocks, wanted)
+    return read_table(blocks, wanted)

@@ -1,0 +1,66 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from tracker.cli.options import ConfigOption, TrackOption, keep_apart, start_logging
+
+
+def command(
+    config: ConfigOption,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="LOG", help="The log to write; .gz compresses it.")
+    ],
+    track: TrackOption = None,
+    duration: Annotated[
+        float | None, Option(min=0, metavar="S", help="Stop after this many seconds.")
+    ] = None,
+    count: Annotated[
+        int | None, Option(min=1, metavar="N", help="Stop after this many messages.")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace the log if it exists.")] = False,
+) -> None:
+    """Write the messages on the input topics to a log, until Ctrl-C."""
+    from contextlib import ExitStack
+
+    from tracker.cli.listening import listen
+    from tracker.config.load import load
+    from tracker.config.topics import Pattern, disjoint
+    from tracker.formats.logs import recording
+    from tracker.formats.logs.source import MAX_LINE
+    from tracker.formats.payloads import Message
+    from tracker.formats.resend import Inputs
+    from tracker.formats.writers import growing, refuse_existing
+
+    keep_apart(output, config)
+    refuse_existing(output, force)
+    settings = load(config)
+    tracks = settings.select(track)
+    inputs, written = list(map(Inputs, tracks)), 0
+
+    with ExitStack() as stack:
+        append = None
+
+        def start() -> None:  # Only now, so that a broker that is down leaves no empty log behind.
+            nonlocal append
+            append = stack.enter_context(growing(output, force))
+            append(recording.HEADER)
+
+        def take(message: Message, retained: bool) -> bool:
+            nonlocal written
+            payload, topic, arrival, _ = message
+            if append and topic and any(topic in each for each in inputs):
+                line = recording.entry(topic, payload, arrival, retained)
+                if len(line) > MAX_LINE:
+                    problem = f"{len(payload):,} bytes on {topic!r} are too many for a line"
+                    print(f"warning: not recorded: {problem}", file=sys.stderr)
+                else:
+                    append(line)
+                    written += 1
+            return written != count
+
+        start_logging()
+        filters = disjoint(Pattern(each.topic).filter for each in tracks)
+        listen(settings.broker, filters, duration, take, start)
+    print(f"recorded {written:,} in {output}", file=sys.stderr)

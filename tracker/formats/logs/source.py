@@ -1,0 +1,100 @@
+"""A file or a pipe as chunks of bytes, with any gzip undone.
+
+An empty chunk says that a pipe has fallen quiet. Every later stage passes that on as an empty
+batch, and stops looking ahead when it sees one.
+"""
+
+import select
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+CHUNK = 1 << 17
+HEAD = 1 << 16  # bytes from which a format is told
+MAX_LINE = 8 << 20  # holds the largest payload, even if JSON escapes every byte of it
+QUIET = 0.5  # seconds
+
+
+class Unreadable(Exception):
+    """Why a log cannot be read any further. `setting` is the track key that would resolve it."""
+
+    def __init__(self, problem: str, line: int = 0, setting: str = "") -> None:
+        super().__init__(problem)
+        self.problem, self.line, self.setting = problem, line, setting
+
+
+class CutOff(Unreadable):
+    """The log ends early, but all that came before is sound."""
+
+
+def open_chunks(path: Path) -> tuple[bytes, Iterator[bytes]]:
+    """The start of the content, and then all of it."""
+    head, chunks = _peek(_read(path), 2)
+    return _peek(_inflate(chunks) if head.startswith(b"\x1f\x8b") else chunks, HEAD)
+
+
+def _read(path: Path) -> Iterator[bytes]:
+    file: Any
+    with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
+        while True:
+            if not _ready(file, QUIET):
+                yield b""
+                _ready(file, None)
+            if not (chunk := file.read1(CHUNK)):
+                return
+            yield chunk
+
+
+def _ready(file: Any, patience: float | None) -> bool:
+    try:
+        return bool(select.select([file], [], [], patience)[0])
+    except (OSError, ValueError):  # Windows can only wait on sockets.
+        return True
+
+
+def _peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
+    head = b""
+    try:
+        for chunk in chunks:
+            head += chunk
+            if len(head) >= size or (not chunk and len(head.strip()) > 1):
+                return head, chain([head] if chunk else [head, b""], chunks)
+    except CutOff as fault:
+        if not head:
+            raise
+        return head, _ending_in(head, fault)
+    return head, iter([head])
+
+
+def _ending_in(head: bytes, fault: CutOff) -> Iterator[bytes]:
+    yield head
+    raise fault
+
+
+def _inflate(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Unlike the gzip module, this hands over what a pipe holds without waiting for more."""
+    member = zlib.decompressobj(wbits=31)
+    for data in chunks:
+        if not data:
+            yield b""
+        while True:
+            if member.eof:
+                if not (data := data.lstrip(b"\0")):
+                    break
+                member = zlib.decompressobj(wbits=31)
+            try:
+                chunk = member.decompress(data, CHUNK)
+            except zlib.error as error:
+                problem = f"the gzip data is damaged ({error}), and earlier rows may be wrong too"
+                raise Unreadable(problem) from None
+            data = member.unused_data if member.eof else member.unconsumed_tail
+            if chunk:
+                yield chunk
+            elif not data:
+                break
+    if not member.eof:
+        raise CutOff("the gzip data is cut off here")

@@ -1,0 +1,55 @@
+"""What a command needs from a log, and the settings that say how the log is spelled."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from tracker.config.topics import Pattern
+from tracker.config.track import Track, label
+from tracker.errors import TrackerError
+
+
+@dataclass(frozen=True)
+class Wanted:
+    needs: tuple[tuple[str, ...], ...] = ()  # each track's columns
+    numbers: tuple[str, ...] = ()  # the columns that hold numbers
+    times: tuple[str, ...] = ()  # the paths of times whose spelling no setting gives
+    patterns: tuple[Pattern, ...] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+
+    @classmethod
+    def of(cls, tracks: Sequence[Track], also: Sequence[str] = ()) -> Self:
+        numbers: list[str | None] = []
+        for track in tracks:
+            numbers += [*track.inputs, track.std_field, None if track.time_format else track.time]
+            numbers += track.fields if track.model.alphabet() is None else ()
+        return cls(
+            needs=tuple(tuple(map(label, [*track.paths, *also])) for track in tracks),
+            numbers=tuple({label(path) for path in numbers if path}),
+            times=tuple({t.time for t in tracks if t.time and not (t.time_format or t.time_unit)}),
+            patterns=tuple(Pattern(track.topic) for track in tracks),
+            encoding=_agreed("encoding", (track.encoding for track in tracks)),
+            decimal=_agreed("decimal", (track.decimal for track in tracks)),
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.needs for name in names))
+
+    def reads(self, topic: str) -> bool:
+        return any(pattern.match(topic) for pattern in self.patterns)
+
+
+def _agreed(key: str, settings: Iterable[str | None]) -> str | None:
+    given = set(settings) - {None}
+    if len(given) > 1:
+        raise TrackerError(f"the tracks differ in `{key}`, but a log has one; pick with --track")
+    return next(iter(given), None)
+
+
+def folded(name: str) -> str:
+    """A column's name without the case and spacing that people vary."""
+    return re.sub(r"[\s_\-\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold())

@@ -1,0 +1,1 @@
+"""From a sample of real messages to a commented config."""
