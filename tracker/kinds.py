@@ -2,8 +2,12 @@
 
 from tracker.classifier.model import Classifier
 from tracker.core.model import Parameters
+from tracker.hmm.emissions.autoregressive import AutoregressiveEmission
+from tracker.hmm.emissions.bernoulli import Bernoulli
 from tracker.hmm.emissions.categorical import Categorical
 from tracker.hmm.emissions.gaussian import Gaussian
+from tracker.hmm.emissions.glm import GLM
+from tracker.hmm.emissions.mixture import GaussianMixture
 from tracker.hmm.emissions.poisson import Poisson
 from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
@@ -29,7 +33,9 @@ MODELS = _by_name(
     Autoregressive,
     Classifier,
 )
-EMISSIONS = _by_name(Categorical, Gaussian, Poisson)
+EMISSIONS = _by_name(
+    Categorical, Bernoulli, Poisson, Gaussian, GaussianMixture, AutoregressiveEmission, GLM
+)
 
 NESTED = {"emission": EMISSIONS}  # a model's keys that hold a table with a `kind` of its own
 NAMED = {"classes": _by_name(HMM)}  # those that hold several such tables, by name

@@ -4,8 +4,12 @@ import pytest
 import tracker
 from tests.support.models import EXAMPLES, assert_close, engine_for, readings
 
-KALMAN = {name: model for name, model in EXAMPLES.items() if not isinstance(model, tracker.HMM)}
-NUMERIC = {name: model for name, model in EXAMPLES.items() if model.alphabet() is None}
+KALMAN = {name: model for name, model in EXAMPLES.items() if engine_for(model).estimator.components}
+NUMERIC = {  # A codebook sees only the nearest centre, however far a reading is from it.
+    name: model
+    for name, model in EXAMPLES.items()
+    if model.alphabet() is None and name != "codebook"
+}
 
 
 def gated(model, y, **rules):

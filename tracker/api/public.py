@@ -9,8 +9,12 @@ from tracker.core.learning import Fit
 from tracker.core.model import Sample
 from tracker.engine.batch import Estimates
 from tracker.errors import TrackerError
+from tracker.hmm.emissions.autoregressive import AutoregressiveEmission
+from tracker.hmm.emissions.bernoulli import Bernoulli
 from tracker.hmm.emissions.categorical import Categorical
 from tracker.hmm.emissions.gaussian import Gaussian
+from tracker.hmm.emissions.glm import GLM
+from tracker.hmm.emissions.mixture import GaussianMixture
 from tracker.hmm.emissions.poisson import Poisson
 from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
@@ -19,8 +23,11 @@ from tracker.observed.autoregressive import Autoregressive
 from tracker.observed.chain import MarkovChain
 
 __all__ = [
+    "GLM",
     "HMM",
     "Autoregressive",
+    "AutoregressiveEmission",
+    "Bernoulli",
     "Categorical",
     "Classifier",
     "ConstantAcceleration",
@@ -30,6 +37,7 @@ __all__ = [
     "Filter",
     "Fit",
     "Gaussian",
+    "GaussianMixture",
     "LinearGaussian",
     "MarkovChain",
     "Poisson",

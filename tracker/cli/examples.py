@@ -24,7 +24,7 @@ def read_examples(
         batches.append(readings)
         tally.used[""] += len(records)
         keys = keys or next(iter(records), {})
-        words += _words(records, track.fields[0]) if learns_symbols else []
+        words += _words(records, track.fields[0], track.missing) if learns_symbols else []
         labels += _words(records, label) if label else []
     tally.require(tally.used.total())
     if label and not any(labels):
@@ -32,7 +32,8 @@ def read_examples(
     return Readings.join(batches), words if learns_symbols else None, labels if label else None
 
 
-def _words(records: list[Record], path: str) -> list[str]:
+def _words(records: list[Record], path: str, sentinels: tuple[object, ...] = ()) -> list[str]:
     """An empty word stands for a missing one."""
     words = Columns(records).convert(path, symbol, "")
-    return ["" if word.lower() in _NO_WORD else word for word in words]
+    absent = set(map(symbol, sentinels))
+    return ["" if word.lower() in _NO_WORD or word in absent else word for word in words]

@@ -8,6 +8,7 @@ def command(
     from tracker.cli.results import Results
     from tracker.cli.tally import Tally
     from tracker.config.load import load
+    from tracker.engine.silence import with_repeats
     from tracker.formats.intake import Intake
     from tracker.formats.writers import names_table, replacing
 
@@ -21,6 +22,7 @@ def command(
         for messages in tally.batches():
             for intake, taken in zip(intakes, tally.take(intakes, messages), strict=True):
                 name = intake.track.name
-                results.add(name, engines[name].step(taken.readings), taken.origins)
+                readings, source = with_repeats(engines[name], taken.readings)
+                results.add(name, engines[name].step(readings), taken.origins[source])
             results.flush()
         tally.close("filtered")

@@ -25,7 +25,7 @@ class Track(Struct, frozen=True, kw_only=True):
     model: Model
     topic: str
     ignore_topics: tuple[str, ...] = ()
-    where: dict[str, Scalar | tuple[Scalar, ...]] = {}  # noqa: RUF012 (msgspec copies it)
+    where: dict[str, Scalar | tuple[Scalar, ...]] = {}
     id: str | tuple[str, ...] = ()
     time: str | None = None
     time_unit: str | None = None
@@ -43,6 +43,7 @@ class Track(Struct, frozen=True, kw_only=True):
     gate: float = _RULES.gate
     reset_after: int = _RULES.reset_after
     late_window: float = _RULES.late_window
+    late_depth: int = _RULES.late_depth
     stale_after: float = _RULES.stale_after
     repeat_after: float = _RULES.repeat_after
     expire_after: float = _RULES.expire_after

@@ -7,12 +7,13 @@ from collections.abc import Hashable
 
 log = logging.getLogger("tracker")
 
-INTERVAL = 10.0  # seconds between warnings of one kind
+FIRST_PAUSE, LONGEST_PAUSE = 10.0, 3600.0  # seconds between warnings of one kind
 
 
 class Complaints:
     def __init__(self) -> None:
         self._next: dict[Hashable, float] = {}
+        self._pause: dict[Hashable, float] = {}
         self._held: Counter[Hashable] = Counter()
 
     def warn(self, kind: Hashable, message: str, *args: object) -> None:
@@ -21,6 +22,8 @@ class Complaints:
         if now < self._next.get(kind, now):
             self._held[kind] += 1
             return
-        self._next[kind] = now + INTERVAL
         held = self._held.pop(kind, 0)
+        # A fault that goes on is told ever less often.
+        self._pause[kind] = min(3 * self._pause[kind], LONGEST_PAUSE) if held else FIRST_PAUSE
+        self._next[kind] = now + self._pause[kind]
         log.warning(message + (f" (and {held} more like it)" if held else ""), *args)

@@ -49,6 +49,7 @@ class Metrics(Collector):
         self.engines: dict[str, Engine] = {}
         self.measurements: dict[str, np.ndarray] = {}  # by track, then by status code
         self.rejected: Counter[tuple[str, str]] = Counter()  # by track and reason
+        self.ignored: Counter[tuple[str]] = Counter()  # by track
         self.connected = False
         self.latency = Histogram(
             "tracker_latency_seconds", "From reading a message to writing its estimate.", _SECONDS
@@ -85,6 +86,10 @@ class Metrics(Collector):
                 "tracker_rejected", "Messages of no use, by cause.", labels=["track", "reason"]
             ),
             self.rejected,
+        )
+        yield _filled(
+            counter("tracker_ignored", "Skipped by where or ignore_topics.", labels=["track"]),
+            self.ignored,
         )
         yield _filled(
             gauge("tracker_streams", "Streams in memory.", labels=["track"]),

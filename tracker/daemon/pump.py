@@ -6,6 +6,7 @@ back, and the broker then sends no more.
 """
 
 import asyncio
+import math
 import time
 
 from paho.mqtt.packettypes import PacketTypes
@@ -18,6 +19,7 @@ from tracker.daemon.pipeline import Pipeline
 from tracker.daemon.queues import Inbox, Outbox
 from tracker.daemon.wire import Wire
 
+SETTLING = 1.0  # seconds after connecting in which the broker hands over what it has kept
 MAX_WINDOW = 1024  # unconfirmed publications, unless the broker allows fewer
 
 
@@ -28,10 +30,11 @@ class Pump:
         self.failure: asyncio.Future[None] = self._loop.create_future()
         self._wire: Wire | None = None
         self._window, self._due, self._stopping = 0, False, False
+        self._sweeping, self._settled = False, math.inf
         self._idle = asyncio.Event()
 
     def connect(self, wire: Wire) -> None:
-        self._wire = wire
+        self._wire, self._settled = wire, time.monotonic() + SETTLING
         # One place is kept for the status message, which goes through the client.
         offered = getattr(wire.offer, "ReceiveMaximum", MAX_WINDOW)
         self._window = max(1, min(MAX_WINDOW, offered - 1))
@@ -55,6 +58,14 @@ class Pump:
         if not self._due:
             self._due = True
             self._loop.call_soon(self._turn)
+
+    async def keep_watch(self) -> None:
+        """Have the tracks look for silent streams, several times within their shortest span."""
+        while True:
+            await asyncio.sleep(min(1.0, self.pipeline.shortest_silence / 10))
+            self._sweeping = self.pipeline.shortest_silence < math.inf
+            if self._sweeping:
+                self.wake()
 
     async def drain(self) -> None:
         """Take in no more, and wait until the rest has gone out or the connection is lost."""
@@ -80,13 +91,20 @@ class Pump:
             messages, tickets = self.inbox.take()
             self.outbox.waiting += self.pipeline.process(messages)
             acknowledgements = packets.acknowledgements(tickets)
+        # Silence is judged only with little waiting, or a backlog would look like dead sensors.
+        sweep = self._sweeping and not (self.inbox or self.outbox.full or self._stopping)
+        if sweep := sweep and time.monotonic() >= self._settled:
+            outgoing, self._sweeping = self.pipeline.sweep(time.time())
+            self.outbox.waiting += outgoing
         publications, arrivals = self.outbox.launch(self._window, wire.mqtt5)
         if publications or acknowledgements:
             wire.send(publications + acknowledgements)
             now = time.time()
             self._metrics.latency.observe([now - arrival for arrival in arrivals])
-        if (self.inbox and not self.outbox.full) or (
-            self.outbox.waiting and not self.outbox.flying
+        if (
+            (sweep and self._sweeping)
+            or (self.inbox and not self.outbox.full)
+            or (self.outbox.waiting and not self.outbox.flying)
         ):
             self.wake()
         elif not self.inbox and not self.outbox and not wire.congested:

@@ -35,7 +35,12 @@ class Service:
                 log.info("the embedded broker listens on %s", config.broker.address())
             log.info("loading the filters; the first run compiles them, which takes a while")
             await in_background(self.pipeline.warm_up)
-            await first_to_end(self.link.run(), asyncio.shield(self.pump.failure), self._announce())
+            await first_to_end(
+                self.link.run(),
+                asyncio.shield(self.pump.failure),
+                self._announce(),
+                self.pump.keep_watch(),
+            )
 
     async def _announce(self) -> None:
         await self.link.subscribed.wait()

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -78,12 +78,18 @@ class Estimates(Belief):
         head = f"seq={self.seq}, t={self.t}, status='{self.status}'"
         return f"Estimates({head}, {' '.join(numbers.split())})"
 
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        parts = {
+            name: np.concatenate([vars(e)[name] for e in batches]) for name in batches[0]._parts()
+        }
+        return cls(ids=[name for batch in batches for name in batch.ids], **parts)
+
+    def _parts(self) -> dict[str, Any]:
+        return {k: part for k, part in vars(self).items() if k != "ids" and part is not ABSENT}
+
     def take(self, index: Ints | int) -> Self:
         """The estimates at `index`. A single number gives one, with no first axis."""
         ids = self.ids
-        parts: dict[str, Any] = {
-            part.name: value[index]
-            for part in fields(self)
-            if part.name != "ids" and (value := getattr(self, part.name)) is not ABSENT
-        }
+        parts = {name: part[index] for name, part in self._parts().items()}
         return type(self)(ids=[ids[i] for i in np.atleast_1d(index).tolist()], **parts)

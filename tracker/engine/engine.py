@@ -1,77 +1,55 @@
 """One track's filters. The daemon, the commands and the Python API all get their numbers here."""
 
-import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tracker.core import checks
-from tracker.core.arrays import Codes, Floats, Ints
+from tracker.core.arrays import Bools, Floats, Ints
 from tracker.core.model import Layout, Model, Outcome, Steps
-from tracker.core.status import OK
+from tracker.core.status import OK, STALE
 from tracker.engine.batch import Estimates, Readings
-from tracker.engine.clocks import admit, digest, swap_states
+from tracker.engine.clocks import DEFERRED, REWIND, swap_states
 from tracker.engine.history import Entries, remember
 from tracker.engine.lag import lagged
+from tracker.engine.order import NO_WAITING, Order, assemble, sequence
+from tracker.engine.rewind import rewind, verdicts
+from tracker.engine.rules import Rules as Rules
 from tracker.engine.streams import Streams
-from tracker.errors import ParameterError
 
 _WINDOW_FLOATS = 1 << 20  # how much of the streams' histories is smoothed at once
-
-
-@dataclass(frozen=True, kw_only=True)
-class Rules:
-    """How a track treats its streams. The names are the config's."""
-
-    gate: float = 0.0
-    reset_after: int = 3
-    late_window: float = 0.0
-    stale_after: float = math.inf
-    repeat_after: float = math.inf
-    expire_after: float = math.inf
-    max_streams: int = 1_000_000
-    lag: int = 0
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.gate < 1:
-            raise ParameterError("gate", f"is {self.gate:g}; use a small p-value such as 1e-6")
-        checks.count("reset_after", self.reset_after, most=10**9)
-        checks.count("max_streams", self.max_streams, most=10**9)
-        checks.count("lag", self.lag, least=0)
 
 
 class Engine:
     def __init__(self, model: Model, layout: Layout, rules: Rules) -> None:
         self.layout, self.rules = layout, rules
         self.estimator = model.bind(layout)
-        self._entries = Entries(layout, self.estimator.width)
-        ring = (rules.lag + 1 if rules.lag else 0), self._entries.size
+        self.entries = Entries(layout, self.estimator.width)
+        ring = rules.depth, self.entries.size
         self.streams = Streams(self.estimator.width, rules.max_streams, ring)
 
     def step(self, readings: Readings) -> Estimates:
         """Apply a batch in order. How readings are split into batches changes no result."""
-        streams, rules = self.streams, self.rules
-        order = sequence(streams, readings)
-        steps = order.steps
-        outcome = self.estimator.step(streams.states, steps, float(rules.gate), rules.reset_after)
+        rows, fresh = self.streams.locate(readings.ids)
+        if self.rules.late_window:
+            return self._in_waves(readings, rows, fresh)
+        return self._in_order(readings, rows, fresh, NO_WAITING)
+
+    def forecast(self, rows: Ints, t: Floats) -> Estimates:
+        """Estimates marked stale: what a missing reading at `t` would give. No stream changes."""
+        count, clocks, layout = len(rows), self.streams.clocks[rows], self.layout
+        y, u = (np.full((count, len(names)), np.nan) for names in (layout.fields, layout.inputs))
+        index, seq = np.arange(count), clocks["seq"].copy()
+        steps = Steps(index, seq + 1, t, t - clocks["last"], y, u, np.full(count, np.nan))
+        outcome = self.estimator.step(self.streams.states[rows], steps, 0.0, self.rules.reset_after)
+        outcome.status[:] = STALE
         parts = self.estimator.describe(outcome.snapshots, steps).arrays()
         if self.estimator.states:
-            previous = swap_states(streams.clocks, steps.rows, steps.seq, parts["state"])
-            parts["previous_state"] = previous
-        if rules.lag:
-            parts |= self._lagged(steps, outcome)
-        return assemble(readings, order, outcome, parts)
-
-    def _lagged(self, steps: Steps, outcome: Outcome) -> dict[str, Any]:
-        entries, span = self._entries.pack(steps, outcome), self.rules.lag + 1
-        size, pieces = max(1, _WINDOW_FLOATS // (span * self._entries.size)), []
-        for start in range(0, max(1, len(entries)), size):
-            piece = slice(start, start + size)
-            windows = remember(self.streams.history, steps.rows[piece], entries[piece], span)
-            pieces.append(lagged(self.estimator, self._entries, windows))
-        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+            parts["previous_state"] = parts["state"]
+        if self.rules.lag:
+            no_history = np.zeros((count, 1, self.entries.size))
+            parts |= lagged(self.estimator, self.entries, no_history)
+        order = Order(np.full(count, OK, np.int8), seq, t, index, steps)
+        return assemble([self.streams.ids[row] for row in rows.tolist()], order, outcome, parts)
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them, by running a batch of nothing."""
@@ -79,42 +57,62 @@ class Engine:
         y, u = np.empty((0, len(layout.fields))), np.empty((0, len(layout.inputs)))
         self.step(Readings([], none, none, y, u, none))
 
+    def filter(self, steps: Steps) -> Outcome:
+        rules = self.rules
+        return self.estimator.step(self.streams.states, steps, float(rules.gate), rules.reset_after)
 
-class Order(NamedTuple):
-    """Where N readings fall in their streams."""
+    def _in_order(self, readings: Readings, rows: Ints, fresh: Bools, waiting: Bools) -> Estimates:
+        order = sequence(self.streams, self.rules, readings, rows, fresh, waiting)
+        outcome = self.filter(order.steps)
+        return assemble(readings.ids, order, outcome, self._conclude(order.steps, outcome))
 
-    codes: Codes  # (N,) OK for those that count
-    seq: Ints  # (N,)
-    t: Floats  # (N,)
-    taken: Ints  # the indices of those that count
-    steps: Steps  # one for each of them
+    def _in_waves(self, readings: Readings, rows: Ints, fresh: Bools) -> Estimates:
+        """Each wave takes every stream as far as its next late reading, and then takes those."""
+        left, places = np.arange(len(rows)), []
+        pieces: list[Estimates] = []
+        while len(left) or not pieces:
+            waiting = np.zeros(len(self.streams.ids), np.bool_)
+            wave = self._in_order(readings.take(left), rows[left], fresh[left], waiting)
+            done, late = np.flatnonzero(wave.codes >= 0), left[wave.codes == REWIND]
+            places.append(left[done])
+            pieces.append(wave.take(done))
+            if len(late):
+                places.append(late)
+                pieces.append(self._rewound(readings.take(late), rows[late]))
+            left = left[wave.codes == DEFERRED]
+        return Estimates.join(pieces).take(np.argsort(np.concatenate(places)))
 
+    def _rewound(self, late: Readings, rows: Ints) -> Estimates:
+        """Each estimate is of its stream's latest step, now that it knows the late reading."""
+        unplaced = Steps(rows, 0 * rows, late.t, late.t, late.y, late.u, late.std)
+        replay = rewind(self.streams, self.entries, unplaced, self.rules.late_depth)
+        outcome, steps = self.filter(replay.steps), replay.steps
+        remember(self.streams.history, steps.rows, self.entries.pack(steps, outcome), 0)
+        ends, taken = replay.bounds[1:] - 1, np.flatnonzero(replay.codes == OK)
+        latest = steps.take(ends)
+        parts = self._conclude(latest, Outcome._make(part[ends] for part in outcome))
+        t = late.t.copy()
+        t[taken] = latest.t
+        order = Order(replay.codes, self.streams.clocks["seq"][rows], t, taken, latest)
+        return assemble(late.ids, order, verdicts(replay, outcome), parts)
 
-def sequence(streams: Streams, readings: Readings) -> Order:
-    before = streams.readings
-    rows, fresh = streams.locate(readings.ids)
-    marks = readings.t, readings.arrival, digest(readings.y, readings.u)
-    codes, seq, t, dt = admit(streams.clocks, rows, fresh, before, *marks)
-    steps = Steps(rows, seq, t, dt, readings.y, readings.u, readings.std)
-    taken = np.flatnonzero(codes == OK)
-    return Order(codes, seq, t, taken, steps.take(taken) if len(taken) < len(rows) else steps)
+    def _conclude(self, steps: Steps, outcome: Outcome) -> dict[str, Any]:
+        """Note the steps in their streams' records, and describe them."""
+        parts, streams = self.estimator.describe(outcome.snapshots, steps).arrays(), self.streams
+        if self.estimator.states:
+            previous = swap_states(streams.clocks, steps.rows, steps.seq, parts["state"])
+            parts["previous_state"] = previous
+        if self.rules.lag:
+            parts |= self._lagged(steps, outcome)
+        elif self.rules.depth:
+            remember(streams.history, steps.rows, self.entries.pack(steps, outcome), 0)
+        return parts
 
-
-def assemble(
-    readings: Readings, order: Order, outcome: Outcome, parts: dict[str, Any]
-) -> Estimates:
-    """One estimate per reading, from `parts` that have one entry per step."""
-    codes, seq, t, taken, _ = order
-    codes[taken] = outcome.status
-    parts |= {"log_likelihood": outcome.log_likelihood, "p_value": outcome.p_value}
-    if len(taken) < len(codes):
-        parts = {name: _spread(part, taken, len(codes)) for name, part in parts.items()}
-    return Estimates(ids=readings.ids, seq=seq, t=t, codes=codes, **parts)
-
-
-def _spread(part: NDArray[Any], index: Ints, count: int) -> NDArray[Any]:
-    """`part` at `index` of `count` rows, with NaN or −1 in the others."""
-    blank = np.nan if part.dtype.kind == "f" else -1
-    result = np.full((count, *part.shape[1:]), blank, part.dtype)
-    result[index] = part
-    return result
+    def _lagged(self, steps: Steps, outcome: Outcome) -> dict[str, Any]:
+        entries, span = self.entries.pack(steps, outcome), self.rules.lag + 1
+        size, pieces = max(1, _WINDOW_FLOATS // (span * self.entries.size)), []
+        for start in range(0, max(1, len(entries)), size):
+            piece = slice(start, start + size)
+            windows = remember(self.streams.history, steps.rows[piece], entries[piece], span)
+            pieces.append(lagged(self.estimator, self.entries, windows))
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}

@@ -1,5 +1,7 @@
 """Whole logs at once: smoothed, or laid out for learning."""
 
+import dataclasses
+
 import numpy as np
 
 from tracker.core.arrays import Codes, Ints
@@ -7,21 +9,46 @@ from tracker.core.learning import Data
 from tracker.core.model import Layout, Steps
 from tracker.core.status import RESET
 from tracker.engine.batch import Estimates, Readings
-from tracker.engine.engine import Engine, Rules, assemble, sequence
+from tracker.engine.clocks import REWIND
+from tracker.engine.engine import Engine
+from tracker.engine.order import Order, assemble, sequence
+from tracker.engine.rules import Rules
 from tracker.engine.streams import Streams
 
 
 def smooth(engine: Engine, readings: Readings) -> Estimates:
     """Each reading's estimate given all of them. Its likelihood and p-value stay the filter's."""
-    estimator, rules = engine.estimator, engine.rules
-    order = sequence(engine.streams, readings)
-    steps = order.steps
-    outcome = estimator.step(engine.streams.states, steps, float(rules.gate), rules.reset_after)
+    estimator = engine.estimator
+    order, source = _in_place(engine.streams, engine.rules, readings)
+    steps, outcome = order.steps, engine.filter(order.steps)
     successor = successors(steps, outcome.status)
     rows = estimator.smooth(outcome, steps, successor)
     parts = estimator.describe(rows, steps).arrays()
     parts |= estimator.joint(outcome, steps, successor, rows).arrays()
-    return assemble(readings, order, outcome, parts)
+    estimates = assemble([readings.ids[i] for i in source.tolist()], order, outcome, parts)
+    return estimates.take(np.argsort(source)) if engine.rules.late_window else estimates
+
+
+def _in_place(streams: Streams, rules: Rules, readings: Readings) -> tuple[Order, Ints]:
+    """The order of the readings once those inside the late window have moved to their place.
+
+    Also returns the index that each had before.
+    """
+    source, (rows, fresh) = np.arange(len(readings.ids)), streams.locate(readings.ids)
+    if rules.late_window and len(source):
+        first = sequence(streams, rules, readings, rows, fresh)
+        by_stream = np.argsort(rows, kind="stable")
+        counts, starts = np.zeros((2, len(source)), bool)
+        counts[first.taken], starts[first.taken] = True, np.isnan(first.steps.dt)
+        # A reading that does not move stays behind the last one that counted before it.
+        anchor = np.maximum.accumulate(np.where(counts[by_stream], source, 0))
+        t = first.t[by_stream]
+        place = np.where(first.codes[by_stream] == REWIND, t, t[anchor])
+        source = by_stream[np.lexsort((place, np.cumsum(starts[by_stream])))]
+        readings, rows, fresh = readings.take(source), rows[by_stream], fresh[by_stream]
+    return sequence(
+        streams, dataclasses.replace(rules, late_window=0), readings, rows, fresh
+    ), source
 
 
 def successors(steps: Steps, status: Codes) -> Ints:
@@ -36,8 +63,8 @@ def successors(steps: Steps, status: Codes) -> Ints:
 
 def gather(layout: Layout, readings: Readings, rules: Rules) -> tuple[Data, Ints]:
     """The readings that a filter would take in, as sequences, and the index of each."""
-    order = sequence(Streams(0, rules.max_streams), readings)
+    order, source = _in_place(Streams(0, rules.max_streams), rules, readings)
     by_stream = np.argsort(order.steps.rows, kind="stable")
     steps = order.steps.take(by_stream)
     steps = steps._replace(rows=np.cumsum(np.isnan(steps.dt)) - 1)
-    return Data(layout, steps), order.taken[by_stream]
+    return Data(layout, steps), source[order.taken[by_stream]]

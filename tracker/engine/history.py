@@ -18,8 +18,8 @@ class Entries:
 
     def __init__(self, layout: Layout, width: int) -> None:
         self._inputs = VALUES + len(layout.fields)
-        self._snapshot = self._inputs + len(layout.inputs)
-        self.size = self._snapshot + width
+        self.snapshot = self._inputs + len(layout.inputs)  # where it starts
+        self.size = self.snapshot + width
 
     def pack(self, steps: Steps, outcome: Outcome) -> Floats:
         head = steps.seq, steps.t, steps.dt, steps.std, *outcome[:3]
@@ -27,7 +27,7 @@ class Entries:
 
     def unpack(self, entries: Floats, rows: Ints) -> tuple[Steps, Outcome]:
         seq, t, dt, std, status, log_likelihood, p_value = entries[:, :VALUES].T.copy()
-        parts = np.split(entries, [VALUES, self._inputs, self._snapshot], axis=1)[1:]
+        parts = np.split(entries, [VALUES, self._inputs, self.snapshot], axis=1)[1:]
         y, u, snapshots = map(np.ascontiguousarray, parts)
         return (
             Steps(rows, seq.astype(np.int64), t, dt, y, u, std),

@@ -19,7 +19,7 @@ def lagged(estimator: Estimator, entries: Entries, windows: Floats) -> dict[str,
     flat = windows[full].reshape(-1, size)
     steps, outcome = entries.unpack(flat, np.arange(len(flat)) // span)
     successor = np.arange(1, len(flat) + 1)
-    successor[:-1][outcome.status[1:] == RESET] = -1
+    successor[:-1][(outcome.status[1:] == RESET) | np.isnan(steps.dt[1:])] = -1
     successor[span - 1 :: span] = -1
     first = np.arange(0, len(flat), span)
     rows = estimator.smooth(outcome, steps, successor)[first]

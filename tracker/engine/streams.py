@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tracker.core.arrays import Bools, Ints
-from tracker.engine.clocks import CLOCK
+from tracker.engine.clocks import CLOCK, touch
 
 
 class Streams:
@@ -16,6 +16,7 @@ class Streams:
         self.limit = limit
         self.rows: dict[str, int] = {}
         self.ids: list[str] = []  # by row
+        self._free: list[int] = []  # rows whose streams have expired
         self.states = np.zeros((0, width))
         self.clocks = np.zeros(0, CLOCK)
         self.history = np.zeros((0, *ring))
@@ -41,15 +42,16 @@ class Streams:
                 rows[i] = row
                 if crowded:
                     self.clocks["touched"][row] = self.readings + i
+        touch(self.clocks, rows, self.readings)
         self.readings += len(ids)
         return rows, fresh
 
     def add(self, name: str) -> int:
         if len(self) >= self.limit:
-            row = self._idlest()
-            del self.rows[self.ids[row]]
+            self.remove(self._idlest())
+        if self._free:
+            row = self._free.pop()
             self.ids[row] = name
-            self.evicted += 1
         else:
             row = len(self.ids)
             self.ids.append(name)
@@ -59,6 +61,12 @@ class Streams:
                 self.history = _grown(self.history, size)
         self.rows[name] = row
         return row
+
+    def remove(self, row: int) -> None:
+        del self.rows[self.ids[row]]
+        self.ids[row] = ""
+        self._free.append(row)
+        self.evicted += 1
 
     def _idlest(self) -> int:
         """The row heard from least lately. One scan finds many, so each costs O(1) on average."""

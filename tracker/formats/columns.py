@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,7 +11,7 @@ from tracker.config.track import label
 from tracker.core.arrays import Floats
 from tracker.formats.payloads import Unusable, brief
 from tracker.formats.times import Times
-from tracker.formats.values import ABSENT, finder, number, stream_id
+from tracker.formats.values import ABSENT, finder, number, spellings, stream_id, symbol
 
 T = TypeVar("T")
 Record = dict[Any, Any]
@@ -39,16 +40,23 @@ class Columns:
                 self.faults.setdefault(i, Unusable(fault.reason, f"{label(path)}: {fault.detail}"))
         return result
 
-    def table(self, paths: Sequence[str]) -> Floats:
-        """Numbers (N, paths), with NaN for whatever is missing or infinite."""
+    def table(self, paths: Sequence[str], sentinels: Sequence[Any] = ()) -> Floats:
+        """Numbers (N, paths), with NaN for whatever is missing, infinite or a sentinel."""
         table = np.empty((len(self.records), len(paths)))
         for j, path in enumerate(paths):
             values = self.values(path)
             try:
                 table[:, j] = np.fromiter(values, float, len(values))
             except (ValueError, TypeError, OverflowError):
-                table[:, j] = self.convert(path, number, math.nan)
+                table[:, j] = self.convert(
+                    path,
+                    lambda x: math.nan if x in sentinels and isinstance(x, str) else number(x),
+                    math.nan,
+                )
         table[np.isinf(table)] = math.nan
+        for sentinel in sentinels:
+            with suppress(ValueError):
+                table[table == float(sentinel)] = math.nan
         return table
 
     def times(self, path: str, times: Times) -> Floats:
@@ -58,6 +66,9 @@ class Columns:
     def ids(self, paths: Sequence[str]) -> list[str]:
         parts = [self.convert(path, stream_id, "") for path in paths]
         return parts[0] if len(parts) == 1 else list(map("-".join, zip(*parts, strict=True)))
+
+    def match(self, path: str, wanted: set[str]) -> list[bool]:
+        return [not wanted.isdisjoint(spellings(word)) for word in self.convert(path, symbol, "")]
 
     def require_any(self, paths: Sequence[str], suspects: list[int]) -> None:
         """A record with none of the paths is about something else, and no missing reading."""

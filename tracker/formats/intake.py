@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from tracker.config.topics import Pattern
 from tracker.config.track import Track, label
 from tracker.core.arrays import Floats, Ints
 from tracker.engine.batch import Readings
+from tracker.formats.alphabet import Alphabet
 from tracker.formats.columns import Columns, Record
 from tracker.formats.payloads import Message, Unusable, brief, decode
 from tracker.formats.times import Times
@@ -36,19 +38,32 @@ class Taken(NamedTuple):
 class Intake:
     def __init__(self, track: Track) -> None:
         self.track, self.pattern, self.times = track, Pattern(track.topic), Times(track)
-        symbols = track.model.alphabet()
-        self._symbols = None if symbols is None else {s: float(i) for i, s in enumerate(symbols)}
+        self.ignored = 0  # by `ignore_topics` and `where`
+        self._symbols = None if track.model.alphabet() is None else Alphabet(track)
+        self._ignores = [Pattern(topic).match for topic in track.ignore_topics]
+        self._where = {
+            path: set(map(symbol, wanted if isinstance(wanted, tuple) else [wanted]))
+            for path, wanted in track.where.items()
+        }
 
     def take(self, messages: Sequence[Message]) -> Taken:
         """Messages on other topics are passed over. One with no topic is for this track."""
         origins, names, records, rejections = self._unpack(messages)
+        for path, wanted in self._where.items():
+            keep = Columns(records).match(path, wanted)
+            self.ignored += keep.count(False)
+            origins, names = list(compress(origins, keep)), list(compress(names, keep))
+            records = list(compress(records, keep))
         track, columns = self.track, Columns(records)
         ids = columns.ids(track.id_paths) if track.id_paths else names
         y = self._fields(columns)
         t = columns.times(track.time, self.times) if track.time else np.full(len(y), math.nan)
-        u = columns.table(track.inputs)
+        u = columns.table(track.inputs, track.missing)
+        std = np.full(len(y), math.nan)
+        if track.std_field:
+            std = columns.table([track.std_field], track.missing).reshape(-1)
         arrival = np.array([messages[i].arrival for i in origins], float)
-        readings = Readings(ids, t, arrival, y, u, np.full(len(y), math.nan))
+        readings = Readings(ids, t, arrival, y, u, std)
         where = np.array(origins, np.int64)
         if faults := columns.faults:
             rejections += [Rejection(origins[i], f.reason, f.detail) for i, f in faults.items()]
@@ -70,6 +85,9 @@ class Intake:
             name = default
             if topic is not None:
                 if not (found := match(topic)):
+                    continue
+                if self._ignores and any(ignores(topic) for ignores in self._ignores):
+                    self.ignored += 1
                     continue
                 if from_topic:
                     name = found[1]
@@ -108,10 +126,9 @@ class Intake:
     def _fields(self, columns: Columns) -> Floats:
         paths = self.track.fields
         if self._symbols is None:
-            y = columns.table(paths)
+            y = columns.table(paths, self.track.missing)
         else:
-            words = columns.convert(paths[0], symbol, "")
-            y = np.array([self._symbols.get(word, math.nan) for word in words]).reshape(-1, 1)
+            y = self._symbols.indices(columns.convert(paths[0], symbol, ""))
         if np.isnan(y).any():
             columns.require_any(paths, np.flatnonzero(np.isnan(y).all(axis=1)).tolist())
         return y

@@ -39,6 +39,14 @@ def symbol(value: Any) -> str:
     return "" if value is None else symbol_text(value)
 
 
+def spellings(word: str) -> tuple[str, ...]:
+    """What else a word may stand for: a table writes 1 as 1.0, and true as True."""
+    try:
+        return word, symbol_text(float(word))
+    except ValueError:
+        return (word, word.lower()) if word.lower() in ("true", "false") else (word,)
+
+
 def stream_id(value: Any) -> str:
     if value is None or isinstance(value, dict | list | bytes) or value == "":
         shown = "missing" if value in (None, "") else brief(value)

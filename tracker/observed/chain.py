@@ -152,8 +152,8 @@ class _Estimator(Estimator):
 
     def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
         outcome = Outcome.empty(len(steps.rows), self.width)
-        readings, chain = (steps.rows, steps.dt, steps.y), (self._initial, self._T)
-        filter_chain(table, *readings, *chain, gate, reset_after, *outcome)
+        chain = self._initial, self._T
+        filter_chain(table, steps.rows, steps.dt, steps.y, *chain, gate, reset_after, *outcome)
         return outcome
 
     def describe(self, snapshots: Floats, steps: Steps) -> Belief:

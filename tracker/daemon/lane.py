@@ -1,0 +1,107 @@
+"""One track, live."""
+
+import math
+from itertools import repeat
+
+import numpy as np
+
+from tracker.config.load import Config
+from tracker.config.topics import Outputs
+from tracker.config.track import Track
+from tracker.core.arrays import Floats, Ints
+from tracker.core.status import DUPLICATE, LATE, STATUS_NAMES
+from tracker.daemon.complaints import Complaints
+from tracker.daemon.metrics import Metrics
+from tracker.daemon.queues import MAX_BATCH, Outgoing
+from tracker.engine.batch import Estimates
+from tracker.engine.clocks import REPEATED
+from tracker.engine.silence import Watch, with_repeats
+from tracker.formats.intake import Intake
+from tracker.formats.output import ENCODERS, Output
+from tracker.formats.payloads import Message, brief
+
+_ALL_LATE = (
+    "%s: nothing comes out for readings that are older than their stream's last, as those of %s "
+    "are. To replay a log that the daemon has seen, use `tracker replay --now`; for readings that "
+    "merely come out of order, set late_window"
+)
+
+
+class Lane:
+    def __init__(
+        self, config: Config, track: Track, metrics: Metrics, complaints: Complaints
+    ) -> None:
+        self.track, self.engine = track, config.engine(track)
+        self.intake, self.watch = Intake(track), Watch(self.engine)
+        self._output, self._topics = Output(track.name, self.engine), Outputs(config.broker.prefix)
+        self._metrics, self._complaints = metrics, complaints
+        self._skipped = 0  # readings in a row that were late or duplicates
+        metrics.watch(track.name, self.engine)
+
+    def process(self, messages: list[Message]) -> list[Outgoing]:
+        readings, origins, _, rejections = self.intake.take(messages)
+        self._metrics.ignored[self.track.name,] += self.intake.ignored
+        self.intake.ignored = 0
+        for origin, reason, detail in rejections:
+            self.reject(messages[origin], reason, detail)
+        if not readings.ids:
+            return []
+        if self.track.time:
+            self._metrics.age.observe((readings.arrival - readings.t).tolist())
+        readings, source = with_repeats(self.engine, readings)
+        estimates = self.engine.step(readings)
+        self._explain_silence(estimates)
+        shown = _latest(estimates, origins[source], readings.arrival)
+        return self._publications(estimates, shown, readings.arrival)
+
+    def sweep(self, now: float) -> list[Outgoing]:
+        return [
+            item
+            for e in self.watch.sweep(now, MAX_BATCH)
+            for item in self._publications(e, np.arange(len(e)), np.full(len(e), math.nan))
+        ]
+
+    def reject(self, message: Message, reason: str, detail: str) -> None:
+        name = self.track.name
+        self._metrics.rejected[name, reason] += 1
+        text = "%s: rejected a message on %s: %s"
+        self._complaints.warn((name, reason), text, name, brief(message.topic), detail)
+
+    def _explain_silence(self, estimates: Estimates) -> None:
+        codes = estimates.codes
+        if codes.max() < DUPLICATE:
+            self._skipped = 0
+            return
+        for i, code in enumerate(codes.tolist()):
+            self._skipped = self._skipped + 1 if code >= DUPLICATE else 0
+            if code == LATE and self._skipped > 1:
+                name = self.track.name
+                self._complaints.warn((name, "late"), _ALL_LATE, name, brief(estimates.ids[i]))
+
+    def _publications(self, estimates: Estimates, shown: Ints, arrivals: Floats) -> list[Outgoing]:
+        """The estimates at `shown`, then the events of all."""
+        track, encode = self.track, ENCODERS[self.track.output_format]
+        counts = np.bincount(estimates.codes, minlength=len(STATUS_NAMES))
+        self._metrics.measurements[track.name] += counts
+        events = self._output.events(estimates)
+        if len(shown) < len(estimates):
+            estimates, arrivals = estimates.take(shown), arrivals[shown]
+        topics = map(str.encode, self._topics.of(track.name, estimates.ids, "estimate"))
+        payloads = map(encode, self._output.records(estimates))
+        result = list(zip(topics, payloads, repeat(track.retain), arrivals.tolist()))
+        if events:
+            names = self._topics.of(track.name, [event["id"] for event in events], "event")
+            result += zip(
+                map(str.encode, names), map(encode, events), repeat(False), repeat(math.nan)
+            )
+        return result
+
+
+def _latest(estimates: Estimates, origins: Ints, arrival: Floats) -> Ints:
+    """What to publish: each repeat and, for each message, the last estimate of each stream."""
+    applied = np.flatnonzero(estimates.applied)
+    if (origins[1:] != origins[:-1]).all():
+        return applied
+    sources = np.where(arrival == REPEATED, ~np.arange(len(origins)), origins).tolist()
+    last = {(sources[i], estimates.ids[i]): i for i in applied.tolist()}
+    return np.array(sorted(last.values()), np.int64)
