@@ -1,8 +1,10 @@
 """The state row of a kinematic model, whose axes are independent and so are filtered apart.
 
-A row is the outlier count, then one block per field:
+A row is the longest run of outliers among the last reading's fields, then a block per field:
 
-    readings taken | process variance q | sensor variance r | Gaussian of [value, rate, ...]
+    seen | process variance q | sensor variance r | Gaussian of [value, rate, ...]
+
+`seen` is 0 until the field has a value, and then 1 plus its count of outliers in a row.
 
 Blocks carry their own noise so that forecasts and smoothing need not know whether it was given or
 learned. For a geodetic model the first two values are latitude and longitude in degrees; all else

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tracker.core import checks, ud
-from tracker.core.arrays import Floats, Ints
+from tracker.core.arrays import Bools, Floats, Ints
 from tracker.core.learning import Data, Fit, Options
 from tracker.core.model import Belief, Layout, Model, Outcome, Sample, Steps
 from tracker.errors import ParameterError
-from tracker.kalman import axes
+from tracker.kalman import axes, bank
 from tracker.kalman.discretise import discretise
 from tracker.kalman.estimator import KalmanEstimator
 from tracker.kalman.kinematic_kernels import (
@@ -22,6 +22,7 @@ from tracker.kalman.kinematic_kernels import (
 )
 from tracker.kalman.learning.noise import fit_kinematic
 from tracker.kalman.smoothers import smooth_kinematic
+from tracker.kalman.untuned_kernels import backfill, filter_untuned
 
 RATE_PRIOR = 1e6  # A new stream's rates are this many times less certain than its noise suggests.
 GEODETIC_RATE_PRIOR = (0.0, 1e3, 1e2)  # m/s and m/s²: anything from a buoy to a satellite
@@ -31,9 +32,9 @@ class Kinematic(Model):
     """Each field follows a chain of integrators that white noise drives.
 
     `measurement_std` is in the field's unit, and `process_std` is the change of the highest
-    derivative per √s; each is one number or one per field. With `geodetic`, the first two fields
-    are latitude and longitude in degrees, and both noises are in metres. The state is all values,
-    then all rates, then all accelerations.
+    derivative per √s; each is one number or one per field, and each stream learns any that is left
+    out. With `geodetic`, the first two fields are latitude and longitude in degrees, and both
+    noises are in metres. The state is all values, then all rates, then all accelerations.
     """
 
     order: ClassVar[int]  # states per field
@@ -58,6 +59,8 @@ class Kinematic(Model):
         return max([1 + self.geodetic, *given]), 0
 
     def bind(self, layout: Layout) -> "KinematicEstimator":
+        if self.process_std is None or self.measurement_std is None:
+            return UntunedEstimator(self, layout)
         return KinematicEstimator(self, layout)
 
     def fit(self, data: Data, options: Options) -> Fit:
@@ -202,8 +205,59 @@ class KinematicEstimator(KalmanEstimator):
         return Sample(readings=readings, continuous=states)
 
 
+class UntunedEstimator(KinematicEstimator):
+    """For a model that leaves out a noise, which each stream then learns."""
+
+    def __init__(self, model: Kinematic, layout: Layout) -> None:
+        super().__init__(model, layout)
+        m, size = len(self.kinds), bank.bank_size(model.order)
+        self._banks = self.width + size * np.arange(m)
+        self.width += m * size
+
+    def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
+        outcome = Outcome.empty(len(steps.rows), self.width)
+        readings = steps.rows, steps.dt, steps.y, steps.std, *self.model.transitions(steps.dt)
+        system = self.order, self.kinds, self.q, self.r
+        filter_untuned(table, *readings, *system, gate, reset_after, *outcome)
+        return outcome
+
+    def describe(self, snapshots: Floats, steps: Steps) -> Belief:
+        """A variance is NaN while it depends on a noise of which nothing is known."""
+        belief, m = super().describe(snapshots, steps), len(self.kinds)
+        unknown = snapshots[:, self._banks + bank.DOF] == 0
+        rateless = snapshots[:, self._banks + bank.TIMES] == 1
+        rateless &= snapshots[:, self._banks + bank.ELAPSED] == 0
+        for step, axis in _by_axis(unknown | (rateless & (len(self.order) > 1))):
+            for cov in belief.predictive_cov, belief.predictive_state_cov:
+                if cov.size:
+                    cov[step, :, axis::m, axis::m] = np.nan
+            header = snapshots[step, self._banks[axis] : self._banks[axis] + bank.GRAIN]
+            just_measured = (header[:, bank.SENSOR] > 0) & (header[:, bank.ELAPSED] == 0)
+            sure = just_measured | ~unknown[step, axis]
+            variance = np.where(sure, belief.cov[step, axis, axis], np.nan)
+            belief.cov[step, axis::m, axis::m] = np.nan
+            belief.cov[step, axis, axis], belief.std[step, axis] = variance, np.sqrt(variance)
+        return belief
+
+    def backward(self, outcome: Outcome, steps: Steps, successor: Ints, lagged: Floats) -> Floats:
+        rows = outcome.snapshots.copy()
+        backfill(rows, successor, steps.dt, self.order, len(self.kinds))
+        return super().backward(outcome._replace(snapshots=rows), steps, successor, lagged)
+
+    def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
+        key = "process_std" if self.model.process_std is None else "measurement_std"
+        problem = "is not set, and simulating needs a value"
+        raise ParameterError(key, f"{problem}; give it, or learn it from a log with `tracker fit`")
+
+
+def _by_axis(marked: Bools) -> list[tuple[Ints, int]]:
+    """The steps that are marked (N, m) for each axis that has any."""
+    return [(np.flatnonzero(marked[:, a]), a) for a in np.flatnonzero(marked.any(axis=0)).tolist()]
+
+
 def _variances(key: str, std: Floats | None, fields: int) -> Floats:
-    std = checks.required(key, std)
+    if std is None:
+        return np.full(fields, np.nan)
     if std.ndim:
         std = checks.shaped(key, std, (fields,), "one per field, or one number for all")
     return np.ones(fields) * std**2

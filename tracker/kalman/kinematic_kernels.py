@@ -7,7 +7,7 @@ import numpy as np
 from tracker.core.arrays import Codes, Floats, Ints
 from tracker.core.jit import kernel, routine
 from tracker.core.rows import all_finite, copy, count_present, fill
-from tracker.core.status import MISSING, OUTLIER, RESET, judge
+from tracker.core.status import MISSING, OK, OUTLIER, RESET, RUN, judge
 from tracker.core.tails import LOG_2PI, chi2_tail
 from tracker.core.ud import cov_entry, observe_first, own_variance, predict, transform
 from tracker.kalman.axes import (
@@ -89,15 +89,18 @@ def filter_kinematic(
             b = block(row, axis, n)
             if b[SEEN] and not math.isnan(errors[axis]):
                 s = cov_entry(b[VALUE + n :], n, 0, 0) + b[R]
+                if errors[axis] ** 2 > s and kinds[axis] != GEODETIC:
+                    _free_rates(b, n, rate_prior[axis], errors[axis] ** 2 / s)
+                    s = cov_entry(b[VALUE + n :], n, 0, 0) + b[R]
                 chi2 += errors[axis] ** 2 / s
                 log_det += math.log(s)
                 scored += 1
         log_likelihood[i] = -0.5 * (chi2 + log_det + scored * LOG_2PI) if scored else math.nan
         p_value[i] = chi2_tail(chi2, scored) if scored else math.nan
-        status[i] = decide(row, errors, log_likelihood[i], p_value[i], scored, gate, reset_after)
+        status[i] = decide(row, n, errors, log_likelihood[i], p_value[i], scored, gate, reset_after)
 
         if status[i] == RESET:
-            fill(row, 0.0)
+            _forget(row, n, kinds, errors)
             differences(row, n, kinds, y[i], errors)
         if status[i] != OUTLIER:
             lat, lon = unpin(row, n, kinds)
@@ -108,17 +111,18 @@ def filter_kinematic(
             pin(row, n, kinds, lat, lon)
             for axis in range(m):
                 b = block(row, axis, n)
-                if not math.isnan(errors[axis]):
-                    if not b[SEEN]:
-                        b[Q], b[R] = q[axis], own_variance(std[i], r[axis])
-                        begin(b, n, kinds[axis], axis, y[i, axis], rate_prior[axis])
-                    b[SEEN] += 1.0
+                if not b[SEEN] and not math.isnan(errors[axis]):
+                    b[Q], b[R] = q[axis], own_variance(std[i], r[axis])
+                    place(b, kinds[axis], axis, y[i, axis])
+                    for j in range(n):
+                        b[VALUE + n + j * n + j] = rate_prior[axis, j] if j else b[R]
         copy(row, snapshots[i], len(row))
 
 
 @routine
 def decide(
     row: Floats,
+    n: int,
     errors: Floats,
     log_likelihood: float,
     p_value: float,
@@ -126,22 +130,54 @@ def decide(
     gate: float,
     reset_after: int,
 ) -> int:
-    """The status of a reading of which `scored` fields could be compared with a forecast."""
+    """The status of a reading of which `scored` fields could be compared with a forecast.
+
+    Each field has its own run of outliers, which only a reading that holds it can end.
+    """
     if not all_finite(row):
         return RESET
-    if scored:
-        return judge(row, log_likelihood, p_value, gate, reset_after)
-    return judge(row, 0.0, 1.0, gate, reset_after) if count_present(errors) else MISSING
+    if not count_present(errors):
+        return MISSING
+    row[RUN] = 0.0
+    for axis in range(len(errors)):
+        if not math.isnan(errors[axis]):
+            row[RUN] = max(row[RUN], block(row, axis, n)[SEEN] - 1.0)
+    status = judge(row, log_likelihood, p_value, gate, reset_after) if scored else OK
+    for axis in range(len(errors)):
+        b = block(row, axis, n)
+        if b[SEEN] and not math.isnan(errors[axis]):
+            b[SEEN] = b[SEEN] + 1.0 if status == OUTLIER else 1.0
+    return status
 
 
 @routine
-def begin(b: Floats, n: int, kind: int, axis: int, value: float, rate_prior: Floats) -> None:
-    """Start an axis at its first reading, with that reading's variance."""
+def _forget(row: Floats, n: int, kinds: Ints, errors: Floats) -> None:
+    """Clear the fields that a reading holds, or all if the row has overflowed."""
+    if not all_finite(row):
+        fill(row, 0.0)
+    for axis in range(len(kinds)):
+        held = not math.isnan(errors[axis])
+        if held or (kinds[axis] == GEODETIC and not math.isnan(errors[1 - axis])):
+            fill(block(row, axis, n)[: block_size(n)], 0.0)
+
+
+@routine
+def _free_rates(b: Floats, n: int, rate_prior: Floats, excess: float) -> None:
+    """Widen rates that no reading has told yet, when the first to do so is far beyond their prior.
+
+    The prior follows the noise, so it is too narrow for a steep line with next to none.
+    """
+    if n > 1 and b[VALUE + 1] == 0.0 and cov_entry(b[VALUE + n :], n, 1, 1) >= 0.99 * rate_prior[1]:
+        for j in range(1, n):
+            b[VALUE + n + j * n + j] *= min(1e6 * excess, 1e60)
+
+
+@routine
+def place(b: Floats, kind: int, axis: int, value: float) -> None:
+    """Start an axis at its first reading."""
     if kind == ANGLE:
         value %= 360.0
-    b[VALUE] = wrap(value) if kind == GEODETIC and axis == 1 else value
-    for j in range(n):
-        b[VALUE + n + j * n + j] = rate_prior[j] if j else b[R]
+    b[SEEN], b[VALUE] = 1.0, wrap(value) if kind == GEODETIC and axis == 1 else value
 
 
 @kernel
