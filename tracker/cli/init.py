@@ -20,6 +20,7 @@ def command(
     topic: Annotated[str | None, Option(metavar="T", help="Such as 'sensors/#'.")] = None,
     duration: Annotated[float, Option(min=0, metavar="S", help="Seconds to listen.")] = 30,
     time_format: Annotated[str | None, Option(metavar="F", help="Such as %d/%m/%Y.")] = None,
+    time_unit: Annotated[str | None, Option(metavar="s|ms|us|ns", help="Of numbers.")] = None,
     decimal: Annotated[str | None, Option(metavar=".|,", help="The log's decimal mark.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The log's code page.")] = None,
     force: Annotated[bool, Option("--force", help="Replace the config if it exists.")] = False,
@@ -37,10 +38,15 @@ def command(
         raise TrackerError("give either a LOG, or --broker URL and --topic T")
     keep_apart(output, *filter(None, [log]))
     refuse_existing(output, force)
-    _check_spelling_options(decimal, encoding)
+    _check_spelling_options(time_unit, decimal, encoding)
     pattern = Pattern(topic, "--topic") if topic is not None else None
     source, asked = str(log or topic), pattern.filter if pattern else None
-    given = {"time_format": time_format, "decimal": decimal, "encoding": encoding}
+    given = {
+        "time_format": time_format,
+        "time_unit": time_unit,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
 
     with explaining(source):
         try:
@@ -60,7 +66,9 @@ def command(
                 check_spelling(plan, messages, delimiter)
         except Unreadable as fault:
             if fault.setting:
-                fault.problem += f" (here, with --{fault.setting.replace('_', '-')})"
+                fault.problem += (
+                    f"; init takes such keys as options: --{fault.setting.replace('_', '-')}"
+                )
             raise
     if not plans:
         names = ", ".join(map(repr, list({path: 0 for x in seen for path in x.values})[:20]))
@@ -75,7 +83,11 @@ def command(
     print(f"wrote {output}; read it over, then try `tracker {step}`", file=sys.stderr)
 
 
-def _check_spelling_options(decimal: str | None, encoding: str | None) -> None:
+def _check_spelling_options(unit: str | None, decimal: str | None, encoding: str | None) -> None:
+    from tracker.config.track import TIME_UNITS
+
+    if unit is not None and unit not in TIME_UNITS:
+        raise TrackerError(f"--time-unit is {unit!r}; give s, ms, us or ns")
     if decimal not in (None, ".", ","):
         raise TrackerError(f"--decimal is {decimal!r}; give . or ,")
     try:

@@ -4,6 +4,7 @@ import asyncio
 import sys
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import aiomqtt
 
@@ -13,8 +14,6 @@ from tracker.daemon.clients import connection
 from tracker.daemon.tasks import first_to_end, run_until_signal
 from tracker.errors import TrackerError
 from tracker.formats.payloads import Message
-
-MAX_QUEUED = 100_000  # messages
 
 
 def listen(
@@ -26,25 +25,35 @@ def listen(
 ) -> None:
     """Give `take` each message and whether it was retained, but never tracker's own output.
 
-    `start` is called once subscribed. A signal, `duration` or a False from `take` ends it.
+    `start` is called once connected. A signal, `duration` or a False from `take` ends it.
     """
     own = Outputs(broker.prefix).match
 
-    async def receive(client: aiomqtt.Client) -> None:
-        async for each in client.messages:
-            message = Message(each.payload, each.topic.value, time.time())
-            if not own(each.topic.value) and not take(message, each.retain):
-                return
-
     async def session() -> None:
-        async with connection(broker, max_queued_incoming_messages=MAX_QUEUED) as client:
-            for topic in filters:
-                if any(code.is_failure for code in await client.subscribe(topic, broker.qos)):  # type: ignore[union-attr]
-                    raise TrackerError(f"the broker refused the subscription to {topic}")
+        ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+
+        class Direct(asyncio.Queue[aiomqtt.Message]):
+            """Takes each message before it is acknowledged, so none can pile up or be shed."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                if ended.done() or own(item.topic.value):
+                    return
+                try:
+                    if not take(Message(item.payload, item.topic.value, time.time()), item.retain):
+                        ended.set_result(None)
+                except Exception as error:
+                    ended.set_exception(error)
+
+        async with connection(broker, queue_type=Direct) as client:
             start()
+            for topic in filters:
+                answers: Any = await client.subscribe(topic, broker.qos)
+                if any(answer.is_failure for answer in answers):
+                    raise TrackerError(f"the broker refused the subscription to {topic}")
             until = "until Ctrl-C" if duration is None else f"for {duration:g} s"
             print(f"listening to {', '.join(filters)} {until}", file=sys.stderr, flush=True)
             end = asyncio.Event().wait() if duration is None else asyncio.sleep(duration)
-            await first_to_end(receive(client), end)
+            # The queue stays empty, so waiting on it ends only if the connection does.
+            await first_to_end(anext(client.messages), ended, end)
 
     run_until_signal(session())

@@ -32,7 +32,8 @@ def command(
 
     factor, settings = _factor(speed), load(config)
     tracks, pacer = settings.select(track), Pacer(factor)
-    tally, resender = Tally(log, tracks), Resender(tracks, time.time() if now else None)
+    tally = Tally(log, tracks, prefix=settings.broker.prefix)
+    resender = Resender(tracks, time.time() if now else None)
     latest, spaced = math.nan, False
 
     def announce(topic: str, t: float, line: int) -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from tracker.config.topics import Outputs
 from tracker.config.track import Track
 from tracker.errors import TrackerError
 from tracker.formats.intake import Intake, Taken
@@ -15,8 +16,9 @@ from tracker.formats.payloads import Message
 class Tally:
     """Reads a log for some tracks, and accounts for every row of it."""
 
-    def __init__(self, log: Path, tracks: Sequence[Track], *also: str) -> None:
-        """`also` names further columns that the command needs."""
+    def __init__(self, log: Path, tracks: Sequence[Track], *also: str, prefix: str = "") -> None:
+        """`also` names further columns that it needs. Output under `prefix` is passed over."""
+        self._own = Outputs(prefix).match if prefix else None
         self._log, self._tracks, self._also = log, tracks, also
         self.used: Counter[str] = Counter()
         self._rejected: Counter[str] = Counter()
@@ -24,6 +26,9 @@ class Tally:
 
     def batches(self) -> Iterator[list[Message]]:
         for messages in read_log(self._log, self._tracks, self._also):
+            if own := self._own:
+                kept = [m for m in messages if not (m.topic and own(m.topic))]
+                self._others, messages = self._others + len(messages) - len(kept), kept
             topicless = (m.topic is None and not isinstance(m.body, Exception) for m in messages)
             if len(self._tracks) > 1 and any(topicless):
                 names = ", ".join(track.name for track in self._tracks)

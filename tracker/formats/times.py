@@ -18,6 +18,8 @@ _BOUNDS, _UNITS = np.array([1e11, 1e14, 1e17]), np.array([1.0, 1e3, 1e6, 1e9])
 _LIMIT = 1e20
 _EXACT = 2.0**53  # Past this a float cannot hold a whole number, and dividing would round twice.
 _LONGEST = 80  # characters
+SPREADSHEET = "spreadsheet"  # the `time_format` of dates that count days
+_DAY_ZERO = datetime(1899, 12, 30)
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
@@ -96,6 +98,8 @@ class Clock:
             raise ValueError
         if self.format:
             try:
+                if self.format == SPREADSHEET:  # Its 15 digits are good for milliseconds.
+                    return _DAY_ZERO + timedelta(milliseconds=round(float(text) * 86_400_000))
                 return datetime.strptime(text, self.format)
             except ValueError:  # An ISO time with its zone means one thing under any setting.
                 if "T" not in text or not (moment := datetime.fromisoformat(text)).tzinfo:

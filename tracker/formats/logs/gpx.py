@@ -1,5 +1,6 @@
 """The track points of a GPX file, as rows."""
 
+import codecs
 from collections.abc import Iterator
 from xml.parsers import expat
 
@@ -20,13 +21,16 @@ _ALIASES = {
 }
 
 
-def read_gpx(chunks: Iterator[bytes], wanted: Wanted) -> Iterator[list[Message]]:
+def read_gpx(chunks: Iterator[bytes], encoding: str, wanted: Wanted) -> Iterator[list[Message]]:
     points, fed = _Points(wanted), 0
     parser = points.parser
     try:
+        b"a".decode(encoding, "replace")  # Refuses the codecs that are not for text.
+        decoder = codecs.getincrementaldecoder(encoding)()
         for chunk in chunks:
-            parser.Parse(chunk if fed else chunk.lstrip())
-            fed += len(chunk)
+            text = decoder.decode(chunk)
+            parser.Parse(text if fed else text.lstrip())
+            fed += len(text.encode())
             if fed - points.settled > MAX_LINE:
                 raise Unreadable(f"an element is over {MAX_LINE:,} bytes")
             if points.messages or not chunk:
@@ -36,6 +40,10 @@ def read_gpx(chunks: Iterator[bytes], wanted: Wanted) -> Iterator[list[Message]]
         except expat.ExpatError:
             raise CutOff("the GPX is cut off here") from None
         yield points.drain()
+    except UnicodeDecodeError as error:
+        line = parser.CurrentLineNumber + error.object.count(b"\n", 0, error.start)
+        problem = f"it is not {encoding}; name its code page in `encoding`"
+        raise Unreadable(problem, line, "encoding") from None
     except (expat.ExpatError, ValueError, LookupError) as error:
         yield points.drain()
         problem = f"it is not valid XML: {str(error).split(': line')[0]}"

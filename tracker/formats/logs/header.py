@@ -28,6 +28,8 @@ def find_header(lines: list[str], wanted: Wanted) -> Header:
     tables = {d: [_cells(line, d) for line in lines] for d in _DELIMITERS + " "}
     index, delimiter = _by_names(tables, wanted) or _by_shape(tables)
     cells = tables[delimiter][index]
+    if not wanted.needs and all(map(_is_data, cells)):
+        raise Unreadable("it has no header; add a first line that names the columns")
     while len(cells) > 1 and not cells[-1]:
         cells = cells[:-1]
     code_page = next(filter(None, (_code_page(cell, wanted) for cell in cells)), None)
@@ -74,6 +76,9 @@ def _by_shape(tables: dict[str, list[list[str]]]) -> tuple[int, str]:
         least = max(width - 1, min(width, 2))
         for i, row in enumerate(rows):
             if sum(map(bool, row)) >= least and not any(map(_is_data, row)):
+                if width == 1:  # A title is as wide, so take the words just above the numbers.
+                    data = next((j for j, r in enumerate(rows) if any(map(_is_data, r))), 0)
+                    i = max((j for j in range(data) if any(rows[j])), default=i)
                 if (score := count if width > 1 else 0) > best:
                     best, found = score, (i, delimiter)
                 break

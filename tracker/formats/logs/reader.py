@@ -61,7 +61,7 @@ def explaining(path: Path | str) -> Iterator[None]:
 
 def spellers(wanted: Wanted, delimiter: str) -> list[Speller]:
     decimals = [Decimals(wanted.numbers, wanted.decimal, delimiter)] if delimiter else []
-    return [*decimals, *map(Dates, wanted.times)]
+    return [*decimals, *(Dates(path, bool(delimiter)) for path in wanted.times)]
 
 
 def open_log(path: Path, wanted: Wanted) -> tuple[str, Iterator[list[Message]]]:
@@ -75,7 +75,9 @@ def open_log(path: Path, wanted: Wanted) -> tuple[str, Iterator[list[Message]]]:
     encoding = encoding_of(head, wanted.encoding)
     start = head[:HEAD].decode(encoding, "replace").lstrip()
     if re.match(r"<(\?xml|!|[\w:]+(\s+[\w:]+\s*=|>\s*<))", start):
-        return "", read_gpx(chunks, wanted)
+        declared = re.match(r"""<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", start)
+        known = declared[1] if declared and encoding == "utf-8" else encoding
+        return "", read_gpx(chunks, known, wanted)
     blocks, texts = read_lines(chunks, encoding), re.split(r"\r\n?|\n", start, maxsplit=50)[:50]
     if texts[0].strip() in ("[", "{"):
         problem = "it is one JSON document over many lines, not JSON Lines"

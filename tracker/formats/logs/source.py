@@ -6,6 +6,7 @@ batch, and stops looking ahead when it sees one.
 
 import select
 import sys
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -17,6 +18,7 @@ CHUNK = 1 << 17
 HEAD = 1 << 16  # bytes from which a format is told
 MAX_LINE = 8 << 20  # holds the largest payload, even if JSON escapes every byte of it
 QUIET = 0.5  # seconds
+PATIENCE = 2.0  # seconds to gather the head from a pipe that trickles
 
 
 class Unreadable(Exception):
@@ -57,11 +59,12 @@ def _ready(file: Any, patience: float | None) -> bool:
 
 
 def _peek(chunks: Iterator[bytes], size: int) -> tuple[bytes, Iterator[bytes]]:
-    head = b""
+    head, deadline = b"", time.monotonic() + PATIENCE
     try:
         for chunk in chunks:
             head += chunk
-            if len(head) >= size or (not chunk and len(head.strip()) > 1):
+            enough = not chunk or (time.monotonic() > deadline and head.count(b"\n") > 1)
+            if len(head) >= size or (enough and len(head.strip()) > 1):
                 return head, chain([head] if chunk else [head, b""], chunks)
     except CutOff as fault:
         if not head:

@@ -4,6 +4,7 @@ They are rewritten in the plain spelling, so that a replayed row means the same 
 """
 
 import re
+import time
 from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import Any, Protocol
@@ -11,10 +12,11 @@ from typing import Any, Protocol
 from tracker.formats.logs.paths import holder
 from tracker.formats.logs.source import CutOff, Unreadable
 from tracker.formats.payloads import Message, Unusable, brief
-from tracker.formats.times import DAY_AND_MONTH, order_in_doubt
+from tracker.formats.times import DAY_AND_MONTH, SPREADSHEET, order_in_doubt
 from tracker.formats.values import finder
 
 LOOKAHEAD = 50_000  # rows that may be held while a doubt lasts
+PATIENCE = 10.0  # seconds that they may be held, for a pipe that trickles
 
 
 class Speller(Protocol):
@@ -29,6 +31,7 @@ def respelled(
     batches: Iterator[list[Message]], spellers: Sequence[Speller]
 ) -> Iterator[list[Message]]:
     held: list[Message] = []
+    deadline = 0.0
 
     def release() -> list[Message]:
         for speller in spellers:
@@ -39,10 +42,12 @@ def respelled(
 
     try:
         for messages in batches:
+            deadline = deadline if held else time.monotonic() + PATIENCE
             held += messages
             for speller in spellers:
                 speller.study(messages)
-            if not (messages and len(held) < LOOKAHEAD and any(s.doubt for s in spellers)):
+            may_wait = messages and len(held) < LOOKAHEAD and time.monotonic() < deadline
+            if not (may_wait and any(speller.doubt for speller in spellers)):
                 yield release()
                 held = []
     except CutOff:
@@ -111,8 +116,9 @@ class Dates:
     Whole payloads are left alone, since the daemon could not have known either.
     """
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, in_table: bool) -> None:
         self._path, self._find = path, finder(path)
+        self._may_count_days = in_table and bool(re.search("(?i)date|time", path))
         self._style = ""  # "other", "digits", "day" or "month"
         self.doubt: Unreadable | None = None
 
@@ -135,6 +141,10 @@ class Dates:
             if first != second and max(first, second) <= 12 and not self.doubt:
                 problem = f"{self._path}: {order_in_doubt(found.string)}"
                 self.doubt = Unreadable(problem, messages[i].line, "time_format")
+        if cells and self._may_count_days and all(_is_day_count(text) for _, text in cells):
+            problem = f"{self._path}: {brief(cells[0][1])} may be a spreadsheet's date or seconds"
+            remedy = f'set `time_format = "{SPREADSHEET}"` or `time_unit = "s"`'
+            raise Unreadable(f"{problem}; {remedy}", messages[cells[0][0]].line, "time_format")
         if cells and not dated and not self.doubt:
             # One mistyped date must not turn all the others into seconds.
             wrong = sum(not _from_digits(text) for _, text in cells)
@@ -159,6 +169,11 @@ class Dates:
                 problem = f"{self._path}: {brief(text)} is not {style} as the other dates are"
                 fault = Unusable("bad_time", f"{problem}; mend it, or set `time_format`")
                 messages[i] = messages[i]._replace(body=fault)
+
+
+def _is_day_count(text: str) -> bool:
+    """As a spreadsheet counts the days from 2000 to 2039."""
+    return bool(re.fullmatch(r"\d{5}([.,]\d+)?", text)) and 36526 <= int(text[:5]) < 51136
 
 
 def _from_digits(text: str) -> str:

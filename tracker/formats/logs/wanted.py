@@ -9,6 +9,7 @@ from typing import Self
 from tracker.config.topics import Pattern
 from tracker.config.track import Track, label
 from tracker.errors import TrackerError
+from tracker.formats.times import SPREADSHEET
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,8 @@ class Wanted:
     def of(cls, tracks: Sequence[Track], also: Sequence[str] = ()) -> Self:
         numbers: list[str | None] = []
         for track in tracks:
-            numbers += [*track.inputs, track.std_field, None if track.time_format else track.time]
+            numbers += [*track.inputs, track.std_field]
+            numbers += [track.time] if track.time_format in (None, SPREADSHEET) else ()
             numbers += track.fields if track.model.alphabet() is None else ()
         return cls(
             needs=tuple(tuple(map(label, [*track.paths, *also])) for track in tracks),

@@ -45,6 +45,9 @@ def find_time(columns: Sequence[Column], streams: Sequence[object]) -> Column | 
     """Dates come before numbers, since `t` may as well be a temperature."""
     common = [c for c in columns if len(c.values) >= MOSTLY * len(streams)]
     dates = [c for c in common if c.holds_dates]
+    if any(re.fullmatch(r"\d\d?:\d\d[\d:.]*", next(iter(c.counts))) for c in common):
+        # With the time of day in a column of its own, a date would give a whole day one time.
+        dates = [c for c in dates if ":" in next(iter(c.counts))]
     numbers = [
         c
         for c in common

@@ -41,7 +41,9 @@ def check_spelling(plan: Plan, messages: list[Message], delimiter: str) -> None:
     keys = plan.keys
     wanted = Wanted(
         numbers=tuple(path.replace("\\.", ".") for path in plan.numbers),
-        times=(keys["time"],) if "time" in keys and "time_format" not in keys else (),
+        times=(keys["time"],)
+        if "time" in keys and not keys.keys() & {"time_format", "time_unit"}
+        else (),
         decimal=keys.get("decimal"),
     )
     for speller in spellers(wanted, delimiter):

@@ -1,0 +1,165 @@
+import json
+import subprocess
+import tomllib
+
+import pytest
+
+from tests.support.commands import tracker
+from tests.support.needs import program, shared
+
+# What a device sends; the keys that init must find; the streams that the config then gives.
+DEVICES = {
+    "zigbee2mqtt": (
+        """zigbee2mqtt/attic {"temperature":18.4,"battery":93,"linkquality":80,"voltage":3000}
+zigbee2mqtt/attic/availability {"state":"online"}
+zigbee2mqtt/attic/set {"temperature":25}
+zigbee2mqtt/bridge/info {"permit_join":false,"log_level":2}
+zigbee2mqtt/up/living room {"temperature":21,"battery":50}""",
+        {"topic": "zigbee2mqtt/{id...}", "fields": ["temperature"]},
+        ["attic", "up/living room"],
+    ),
+    "tasmota": (
+        """tele/shed/SENSOR {"Time":"2025-03-04T10:15:30","DS18B20-1":{"Temperature":7.9}}
+tele/shed/LWT Online
+tele/barn/SENSOR {"Time":"2025-03-04T10:15:31","DS18B20-1":{"Temperature":-127}}""",
+        {
+            "topic": "tele/{id}/SENSOR",
+            "time": "Time",
+            "fields": ["DS18B20-1.Temperature"],
+            "missing": [-127],
+        },
+        ["shed", "barn"],
+    ),
+    "esphome": (
+        "porch/sensor/air/state 6.3\nporch/sensor/air/state nan\nporch/sensor/soil/state 4",
+        {"topic": "porch/sensor/{id}/state", "fields": ["value"]},
+        ["air", "air", "soil"],
+    ),
+    "owntracks": (
+        """owntracks/u/phone {"_type":"location","lat":48.1,"lon":11.5,"tst":1741079730,"acc":12}
+owntracks/u/phone {"_type":"lwt","tst":1741079731}
+owntracks/v/phone {"_type":"location","lat":48.2,"lon":11.5,"tst":1741079732,"acc":9,"batt":7}""",
+        {
+            "where": {"_type": "location"},
+            "time": "tst",
+            "fields": ["lat", "lon"],
+            "std_field": "acc",
+        },
+        ["u", "v"],
+    ),
+    "rtl_433": (
+        """rtl_433/h/events {"time":"2025-03-04 10:15:30","model":"TH","id":77,"temperature_C":4.6}
+rtl_433/h/events {"time":"2025-03-04 10:15:31","model":"WS","id":77,"temperature_C":9}""",
+        {"id": ["model", "id"], "time": "time", "fields": ["temperature_C"]},
+        ["TH-77", "WS-77"],
+    ),
+    "shelly": (
+        """sh-1/events/rpc {"params":{"ts":1741079730.25,"temperature:0":{"id":0,"tC":20.1}}}
+sh-2/events/rpc {"params":{"ts":1741079731.25,"temperature:0":{"id":0,"tC":20.2}}}""",
+        {"topic": "{id}/events/rpc", "time": "params.ts", "fields": ["params.temperature:0.tC"]},
+        ["sh-1", "sh-2"],
+    ),
+    "things_stack": (
+        "\n".join(
+            f'v3/app/devices/soil-{n}/up {{"received_at":"2025-03-04T09:15:30.123456789Z",'
+            '"uplink_message":{"f_cnt":7,"decoded_payload":{"t":5.2}}}'
+            for n in (3, 4)
+        ),
+        {"time": "received_at", "fields": ["uplink_message.decoded_payload.t"]},
+        ["soil-3", "soil-4"],
+    ),
+}
+
+
+@pytest.fixture
+def init(tmp_path):
+    """The one track that init writes, and the path of the config."""
+
+    def run(*arguments):
+        result = tracker("init", *arguments, "-o", config := tmp_path / "new.toml")
+        assert result.code == 0, result.stderr
+        [track] = tomllib.loads(config.read_text("utf-8"))["tracks"].values()
+        return track, config
+
+    return run
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_devices(init, write, device):
+    text, keys, streams = DEVICES[device]
+    track, config = init(log := write("log", text))
+    assert {key: track.get(key) for key in keys} == keys
+    result = tracker("filter", log, "-c", config)
+    assert [record["id"] for record in result.records] == streams
+    assert "rejected" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "id", "time", "fields"),
+    [
+        ("solent_ais", "MMSI", "Time", ["Latitude_degrees", "Longitude_degrees"]),
+        ("motes", "mote_id", None, ["humidity", "temperature"]),
+        ("co2", None, "date", ["co2"]),
+        ("gnp", None, "quarter", ["rgnp_growth"]),
+        ("earthquakes", None, "year", ["count"]),
+    ],
+)
+def test_public_data(init, name, id, time, fields):
+    track, config = init(log := shared(f"data/{name}.csv"))
+    assert (track.get("id"), track.get("time"), track["fields"]) == (id, time, fields)
+    geodetic = {"kind": "constant_velocity", "geodetic": True}
+    assert track["model"] == (geodetic if name == "solent_ais" else {"kind": "random_walk"})
+    assert track["gate"] > 0
+    lines = len(log.read_text().splitlines())
+    assert tracker("filter", log, "-c", config).stdout.count("\n") == lines - 1
+
+
+def test_words_give_a_chain_with_the_counted_chances(init, write):
+    track, config = init(log := write("log", "sky\nsun\nsun\nsun\nrain\nsun\n"))
+    assert track["model"]["states"] == ["rain", "sun"]
+    assert track["model"]["transition"] == [[1 / 3, 2 / 3], [2 / 5, 3 / 5]]
+    assert tracker("filter", log, "-c", config).records[3]["state"] == "rain"
+
+
+def test_names_stay_text_in_values_and_comments(init, write):
+    row = {'pm2.5 "µg"\n[x]': 1.5, "battery\n[broker]\nurl = 1": 90}
+    track, config = init(log := write("o'dd\nname.jsonl", json.dumps(row)))
+    assert track["fields"] == ['pm2\\.5 "µg"\n[x]']
+    assert set(tomllib.loads(config.read_text("utf-8"))) == {"version", "tracks"}
+    assert tracker("filter", log, "-c", config).records[0]["value"] == {'pm2.5 "µg"\n[x]': 1.5}
+
+
+def test_a_doubt_is_settled_by_an_option(init, write):
+    log = write("log", "Station 4\n\nDate;Level\n03/04/1970;1,5\n04/04/1970;2\n")
+    assert "--time-format" in tracker("init", log, "-o", "-").error
+    _, config = init(log, "--time-format", "%d/%m/%Y")
+    first, _ = tracker("filter", log, "-c", config).records
+    assert (first["t"], first["value"]) == (92 * 86400, {"Level": 1.5})
+
+
+def test_a_title_above_one_column(init, write):
+    assert init(write("log", "Station 4\nlevel\n1.5\n2\n"))[0]["fields"] == ["level"]
+
+
+def test_a_date_without_its_time_of_day_is_not_the_time(init, write):
+    track, _ = init(write("log", "Date,Time,v\n2025-03-04,10:00,1.5\n2025-03-04,10:01,2\n"))
+    assert (track.get("time"), track["fields"]) == (None, ["v"])
+
+
+def test_mistakes(write):
+    log, config = write("log", "a\n1\n"), write("c.toml", "precious")
+    assert "--force" in tracker("init", log, "-o", config).error
+    assert "no header" in tracker("init", write("bare", "1,2\n3,4\n"), "-o", "-").error
+    assert "either" in tracker("init", "-o", "-").error
+    assert "only 'note'" in tracker("init", write("words", "note\nhello\n"), "-o", "-").error
+    assert config.read_text() == "precious"
+
+
+def test_a_live_topic(init, mosquitto):
+    publish = program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(mosquitto.port), "-q", "1"
+    subprocess.run([*publish, "-r", "-t", "room/attic", "-m", '{"lux":3}'], check=True)
+    listen = "--broker", mosquitto.url, "--duration", 1, "--topic"
+    track, config = init(*listen, "room/#")
+    assert (track["topic"], track["fields"]) == ("room/{id}", ["lux"])
+    assert tomllib.loads(config.read_text())["broker"] == {"url": mosquitto.url}
+    assert "nothing came" in tracker("init", *listen, "hall/#", "-o", "-").error
