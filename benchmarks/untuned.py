@@ -35,7 +35,7 @@ def errors(model, y, times, ids):
     if model.geodetic:
         miss *= METRES_PER_DEGREE
         miss[:, 1] *= np.cos(np.radians(y[:, 0]))
-    return np.linalg.norm(miss, axis=1)[ours.seq[1::2] > 2 * SETTLED]
+    return np.linalg.norm(miss, axis=1)[ours.applied[::2] & (ours.seq[1::2] > 2 * SETTLED)]
 
 
 def ratios(model, log):

@@ -3,7 +3,7 @@
 Member k has sensor variance s and process variance ρₖ s. The ratios ρₖ form a geometric ladder that
 slides with the typical interval. Each member's scale s is a discounted mean of its squared
 innovations, and its weight follows its discounted log-likelihood. Where one noise is known, the
-scale sets only the other, and stays near that member's rung.
+scale sets only the other, and cannot sink below that member's rung.
 
 A bank is a header, the record that `grain` keeps, and the members:
 
@@ -46,12 +46,15 @@ from tracker.kalman.student import log_peak, tail, widening
 FIRST_MEMBER = GRAIN + GRAIN_SIZE
 SCORE, WEIGHT, SCALE, STATE = range(4)
 
-MEMBERS = 12
-RUNGS = (5.0, 16.0, 40.0)  # ρₖ₊₁ / ρₖ by order: a factor of about 2 in the filter's memory
-HIGHEST = 1e3  # the top member's process variance over a typical step, in sensor variances
+MEMBERS = 16
+RUNGS = (3.5, 8.0, 16.0)  # ρₖ₊₁ / ρₖ by order: a factor of about 1.7 in the filter's memory
+HIGHEST = 1e4  # the top member's process variance over a typical step, in sensor variances
 SCALE_MEMORY, SCORE_MEMORY = 50.0, 200.0  # readings
-HOPELESS = 25.0  # No score falls further behind the best, so each member can come back.
-NEGLIGIBLE = 1e-6  # a weight that counts as zero
+# No score falls further behind the best, so each member can come back. Quicker members stay closer,
+# as a filter that is too slow errs without bound, and one that is too quick does not.
+BEHIND_SLOWER, BEHIND_QUICKER = 25.0, 7.0
+SHOCK, MOST_SHOCK = 9.0, 100.0  # squared innovations, in variances
+NEGLIGIBLE = 2e-3  # a weight that counts as zero
 RATE_PRIOR = 1e14  # in variances of a step
 
 
@@ -148,7 +151,11 @@ def absorb(
     after = min(dof + 1.0, SCALE_MEMORY)
     # One wild reading may not swamp the scale, unless that rests on very few.
     gain, most = (1.0, math.inf) if anew or not dof else (1 / after, 25.0 + (150.0 / dof) ** 2)
-    ratio, best = bank[LOWEST], -math.inf
+    # By likelihood, a shock would crown the member that tracks worst, as its scale is the widest.
+    # So what exceeds SHOCK is charged on one scale for all, and the nearest forecast wins.
+    shock = error**2 / _variance(bank, n, r)
+    share, excess = min(1.0, SHOCK / shock), min(shock, MOST_SHOCK) - SHOCK
+    ratio = bank[LOWEST]
     for k in range(MEMBERS):
         f = member(bank, k, n)
         sensor, innovation = r if r > 0.0 else f[SCALE], error - f[STATE]
@@ -157,23 +164,33 @@ def absorb(
         if learn:
             square = max(innovation**2, least) / s
             if dof and not anew:
-                surprise = math.log(s) + (dof + 1.0) * math.log1p(square / dof)
+                surprise = math.log(s) + (dof + 1.0) * math.log1p(share * square / dof)
+                if excess > 0.0:
+                    surprise += excess * min((innovation / error) ** 2, 4.0)
                 f[SCORE] = f[SCORE] * (1.0 - 1.0 / SCORE_MEMORY) - 0.5 * surprise
             scale = f[SCALE] * (1.0 - gain + gain * min(square, most))
-            # The member with most of the unknown noise has no upper bound, as the known is nothing
-            # beside it.
+            # There is no upper bound, as the unknown noise may dwarf the known.
             if q > 0.0 and ratio:
-                scale = _near(scale, q / ratio, rung, k == 0)
+                scale = max(scale, q / ratio / math.sqrt(rung))
             elif r > 0.0 and bank[BLIND] < 0.5:
-                scale = _near(scale, bank[SENSOR], rung, k == MEMBERS - 1)
+                scale = max(scale, bank[SENSOR] / math.sqrt(rung))
             _rescale(f, n, scale, not r > 0.0)
-        best = max(best, f[SCORE])
         ratio *= rung
     if learn:
         bank[DOF] = after
     if bank[ELAPSED]:
         _follow_interval(bank, n)
-    _weigh(bank, n, best)
+    _weigh(bank, n)
+
+
+@routine
+def _variance(bank: Floats, n: int, r: float) -> float:
+    """The members' mean variance for a reading."""
+    total = 0.0
+    for k in range(MEMBERS):
+        f = member(bank, k, n)
+        total += f[WEIGHT] * (cov_entry(f[STATE + n :], n, 0, 0) + (r if r > 0.0 else f[SCALE]))
+    return total
 
 
 @routine
@@ -188,12 +205,6 @@ def _note_sensor(bank: Floats, r: float) -> None:
 
 
 @routine
-def _near(scale: float, centre: float, rung: float, open_ended: bool) -> float:
-    scale = max(scale, centre / math.sqrt(rung))
-    return scale if open_ended else min(scale, centre * math.sqrt(rung))
-
-
-@routine
 def _rescale(f: Floats, n: int, scale: float, with_covariance: bool) -> None:
     """Had both noises been c times larger, the mean would be the same and P would be c P."""
     scale = min(max(scale, LEAST_STD**2), MOST_STD**2)
@@ -204,25 +215,24 @@ def _rescale(f: Floats, n: int, scale: float, with_covariance: bool) -> None:
 
 
 @routine
-def _weigh(bank: Floats, n: int, best: float) -> None:
-    total = 0.0
+def _weigh(bank: Floats, n: int) -> None:
+    total, best, leader = 0.0, -math.inf, 0
+    for k in range(MEMBERS):
+        if member(bank, k, n)[SCORE] > best:
+            best, leader = member(bank, k, n)[SCORE], k
     for k in range(MEMBERS):
         f = member(bank, k, n)
-        f[SCORE] = max(f[SCORE] - best, -HOPELESS)
+        f[SCORE] = max(f[SCORE] - best, -BEHIND_QUICKER if k > leader else -BEHIND_SLOWER)
         weight = math.exp(f[SCORE])
         f[WEIGHT] = weight if weight > NEGLIGIBLE else 0.0
         total += f[WEIGHT]
-    if not total:  # The best member has slid off the ladder.
-        total = MEMBERS
-        for k in range(MEMBERS):
-            member(bank, k, n)[WEIGHT] = 1.0
     for k in range(MEMBERS):
         member(bank, k, n)[WEIGHT] /= total
 
 
 @routine
 def _follow_interval(bank: Floats, n: int) -> None:
-    """Slide the ladder by whole rungs to suit the typical step. A new member copies its neighbour."""
+    """Slide the ladder by whole rungs to suit the typical step. A new member copies the last."""
     stride = bank[STRIDE]
     if bank[DOF] > 3.0:  # One outage is no change of pace.
         stride = min(stride, 10.0 * bank[TYPICAL]) if bank[TYPICAL] else stride
@@ -246,7 +256,7 @@ def _follow_interval(bank: Floats, n: int) -> None:
 
 @routine
 def publish(bank: Floats, n: int, q: float, r: float, b: Floats, W: Floats) -> None:
-    """Write the mixture's noise, rates and covariance into a block. W is (n + 1, MEMBERS (n + 1))."""
+    """Write the mixture's noise, rates and covariance into a block. W has n + 1 long rows."""
     wide = widening(bank[DOF]) if bank[DOF] else 1.0
     ratio, process, sensor, columns = bank[LOWEST], 0.0, 0.0, 0
     for j in range(1, n):

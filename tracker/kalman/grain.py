@@ -70,5 +70,5 @@ def note(grain: Floats, kind: int, value: float, seconds: float) -> bool:
 def least_square(grain: Floats, kind: int) -> float:
     """The least that a squared innovation counts for; 0 while nothing hints at a scale."""
     if grain[QUANTUM]:
-        return float(grain[QUANTUM] ** 2 * max(grain[ROUNDED] / 12.0, 1e-6))
+        return float(grain[QUANTUM] ** 2 * max(grain[ROUNDED] / 12.0, 1e-10))
     return guess(kind, grain[LAST]) ** 2 / 12.0 if grain[COUNT] >= FLAT_RUN else 0.0

@@ -89,7 +89,7 @@ def filter_kinematic(
             b = block(row, axis, n)
             if b[SEEN] and not math.isnan(errors[axis]):
                 s = cov_entry(b[VALUE + n :], n, 0, 0) + b[R]
-                if errors[axis] ** 2 > s and kinds[axis] != GEODETIC:
+                if errors[axis] ** 2 > 25.0 * s and kinds[axis] != GEODETIC:
                     _free_rates(b, n, rate_prior[axis], errors[axis] ** 2 / s)
                     s = cov_entry(b[VALUE + n :], n, 0, 0) + b[R]
                 chi2 += errors[axis] ** 2 / s

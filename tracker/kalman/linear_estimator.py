@@ -10,7 +10,7 @@ from tracker.core.arrays import Floats, Ints
 from tracker.core.model import Belief, Layout, Outcome, Sample, Steps
 from tracker.kalman.discretise import discretise
 from tracker.kalman.estimator import KalmanEstimator
-from tracker.kalman.linear_kernels import INPUTS, filter_linear, project
+from tracker.kalman.linear_kernels import filter_linear, project, row_width
 from tracker.kalman.smoothers import smooth_linear
 
 
@@ -41,7 +41,7 @@ class LinearEstimator(KalmanEstimator):
         self, layout: Layout, dynamics: Affine, sensor: Affine, mean: Floats, cov: Floats
     ) -> None:
         n, k = len(mean), len(layout.inputs)
-        self.width = INPUTS + k + 1 + n + n * n
+        self.width = row_width(n, len(layout.fields), k)
         self.components = tuple(f"x{i}" for i in range(n))
         self.dynamics, self.sensor = dynamics, sensor
         self.prior = np.concatenate([mean, ud.factors(stack(cov))[0]])

@@ -1,7 +1,8 @@
 """The Kalman filter for general linear models.
 
-A stream's row is its outlier count, its last known inputs u, the number 1, and a Gaussian in UD
-form. The 1 makes offsets the last column of the input matrices: with v = [u, 1],
+A stream's row is its outlier count, its last known inputs u, the number 1, a Gaussian in UD form,
+and each field's own count of outliers in a row. The 1 makes offsets the last column of the input
+matrices: with v = [u, 1],
 
     x' = F x + B v + N(0, Q)        y = H x + D v + N(0, R)
 
@@ -16,7 +17,7 @@ import numpy as np
 from tracker.core.arrays import Codes, Floats, Ints
 from tracker.core.jit import kernel, routine, view
 from tracker.core.rows import all_finite, copy, count_present, fill, hold
-from tracker.core.status import MISSING, OK, RESET, judge
+from tracker.core.status import MISSING, OK, OUTLIER, RESET, RUN, judge
 from tracker.core.tails import LOG_2PI, chi2_tail
 from tracker.core.ud import (
     MOST_STD,
@@ -30,6 +31,10 @@ from tracker.core.ud import (
 
 INPUTS = 1  # where v starts in a row
 RESTART_WIDENING = 1e6
+
+
+def row_width(states: int, fields: int, inputs: int) -> int:
+    return INPUTS + inputs + 1 + states + states * states + fields
 
 
 @view
@@ -80,7 +85,7 @@ def filter_linear(
     scratch = (np.empty((n, m)), np.empty((m, m)), np.empty(m * m), np.empty((3, n)))
     for i in range(len(rows)):
         row, at = table[rows[i]], index[i]
-        v, gaussian = row[INPUTS:start], row[start:]
+        v, gaussian, runs = row[INPUTS:start], row[start : start + size], row[start + size :]
         f, b, q = pick(F, at), pick(B, at), pick(noise, at)
         h, d, r = pick(H, at), pick(D, at), pick(R, at)
         fresh = math.isnan(dt[i])
@@ -108,7 +113,9 @@ def filter_linear(
             if attempt == 0:
                 log_likelihood[i] = -0.5 * (chi2 + log_det + present * LOG_2PI)
                 p_value[i] = chi2_tail(chi2, present)
-                status[i] = judge(row, log_likelihood[i], p_value[i], gate, reset_after)
+                status[i] = _judge(
+                    row, runs, y[i], log_likelihood[i], p_value[i], gate, reset_after
+                )
                 if status[i] == RESET:
                     copy(restart, gaussian, size)
                     continue
@@ -118,6 +125,22 @@ def filter_linear(
         if overflowed:
             status[i] = RESET
         copy(row, snapshots[i], len(row))
+
+
+@routine
+def _judge(
+    row: Floats, runs: Floats, y: Floats, density: float, p: float, gate: float, reset_after: int
+) -> int:
+    """`judge`, where only a reading that holds a field can end that field's run of outliers."""
+    row[RUN] = 0.0
+    for a in range(len(y)):
+        if not math.isnan(y[a]):
+            row[RUN] = max(row[RUN], runs[a])
+    status = judge(row, density, p, gate, reset_after)
+    for a in range(len(y)):
+        if status == RESET or not math.isnan(y[a]):
+            runs[a] = runs[a] + 1.0 if status == OUTLIER else 0.0
+    return status
 
 
 @routine

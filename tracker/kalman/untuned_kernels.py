@@ -11,7 +11,7 @@ import numpy as np
 from tracker.core.arrays import Codes, Floats, Ints
 from tracker.core.jit import kernel, routine, view
 from tracker.core.rows import all_finite, copy, fill
-from tracker.core.status import OUTLIER, RESET
+from tracker.core.status import OK, RESET
 from tracker.core.tails import chi2_tail
 from tracker.core.ud import own_variance
 from tracker.kalman.axes import (
@@ -113,8 +113,9 @@ def filter_untuned(
         if status[i] == RESET:
             _restart(row, n, kinds, errors, tails, gate)
             differences(row, n, kinds, y[i], errors)
-        if status[i] != OUTLIER:
-            if _accept(row, n, kinds, y[i], errors, q, r, std[i], work[0]) and gate:
+        if status[i] in (OK, RESET):
+            misled = _accept(row, n, kinds, y[i], errors, q, r, std[i], work[0])
+            if misled and gate:
                 status[i] = RESET
         for axis in range(m):
             b = block(row, axis, n)

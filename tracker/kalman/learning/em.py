@@ -13,7 +13,7 @@ from tracker.core.model import Outcome
 from tracker.core.status import MISSING
 from tracker.kalman.learning.moments import covariance_sum, sensor_moments, transition_moments
 from tracker.kalman.linear_estimator import stack
-from tracker.kalman.linear_kernels import INPUTS, filter_linear
+from tracker.kalman.linear_kernels import INPUTS, filter_linear, row_width
 from tracker.kalman.smoothers import smooth_linear
 
 System = dict[str, Floats]  # every matrix of a `LinearGaussian`, by key
@@ -55,14 +55,15 @@ class Learner:
     def filter(self, system: System) -> Point:
         steps = self.data.steps
         prior = np.append(system["initial_mean"], ud.factors(stack(system["initial_cov"])))
-        width = INPUTS + steps.u.shape[1] + 1 + len(prior)
+        width = row_width(len(system["initial_mean"]), steps.y.shape[1], steps.u.shape[1])
         table, outcome = np.zeros((len(self.firsts), width)), Outcome.empty(len(steps.y), width)
         readings = steps.rows, steps.dt, steps.y, steps.u, steps.std, self._index
         matrices = *self._moves(system), *_stacks(system, SENSOR), prior, prior
         filter_linear(table, *readings, *matrices, 0.0, 1, *outcome)
         overflowed = outcome.status.max() > MISSING
         total = -math.inf if overflowed else float(np.nansum(outcome.log_likelihood))
-        return Point(system, total, outcome.snapshots)
+        # The sums take the Gaussian from the end of a row, so the counts of outliers must go.
+        return Point(system, total, outcome.snapshots[:, : -steps.y.shape[1]].copy())
 
     def smooth(self, point: Point) -> tuple[Floats, Floats]:
         """The smoothed rows, and the sum of the lag-one covariances."""

@@ -9,6 +9,7 @@ import numpy as np
 from tracker.core.arrays import Floats
 from tracker.core.learning import Data, Fit, Options
 from tracker.core.model import Estimator, Model
+from tracker.core.status import OK
 from tracker.errors import ParameterError, TrackerError
 from tracker.kalman.discretise import discretise
 from tracker.kalman.geodesy import RADIUS
@@ -152,11 +153,13 @@ def _climb(searches: list[Search], options: Options) -> list[float]:
 def _result(
     model: Model, searches: list[Search], history: list[float], data: Data, options: Options
 ) -> Fit:
+    outcome = run(model.bind(data.layout), data, options)
+    accepted = outcome.status == OK
     return Fit(
         model=model,
-        log_likelihood=float(np.nansum(run(model.bind(data.layout), data, options).log_likelihood)),
+        log_likelihood=float(np.nansum(np.where(accepted, outcome.log_likelihood, 0.0))),
         parameters=sum(int(search.free.sum()) for search in searches),
-        readings=data.observed,
+        readings=int(accepted.sum()),
         iterations=len(history),
         converged=all(search.converged for search in searches),
         history=tuple(history),
