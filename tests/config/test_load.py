@@ -84,7 +84,7 @@ def test_a_config_saved_on_windows_reads_the_same(write, encoding):
 
 def test_the_state_folder_starts_at_the_config_and_servers_bind_to_loopback(write, tmp_path):
     config = load(write("c.toml", ROOM))
-    assert config.state_folder == tmp_path / "tracker-state"
+    assert config.state.location() == tmp_path / "tracker-state"
     assert (config.broker.address(), config.http.address()) == (
         ("127.0.0.1", 1883),
         ("127.0.0.1", 9883),

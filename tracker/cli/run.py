@@ -2,14 +2,17 @@ from tracker.cli.options import ConfigArgument, start_logging
 
 
 def command(config: ConfigArgument) -> None:
-    """Filter live MQTT streams until Ctrl-C or SIGTERM."""
-    from tracker.daemon.tasks import run_until_signal
+    """Filter live MQTT streams until Ctrl-C or SIGTERM. SIGHUP reloads the config."""
+    from tracker.daemon.tasks import on_hangup, run_until_signal
 
     async def serve() -> None:
+        on_hangup(lambda: None)  # Until there is a config to reload, it must not kill.
         from tracker.config.load import load
         from tracker.daemon.service import Service
 
-        await Service(load(config)).run()
+        service = Service(load(config))
+        on_hangup(service.reload)
+        await service.run()
 
     start_logging()
     run_until_signal(serve())

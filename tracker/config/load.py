@@ -29,10 +29,6 @@ class Config:
     state: State
     tracks: dict[str, Track]
 
-    @property
-    def state_folder(self) -> Path:
-        return self.path.parent / Path(self.state.path).expanduser()
-
     def select(self, name: str | None) -> list[Track]:
         """The track that `--track` names, or all."""
         if name is not None and name not in self.tracks:
@@ -76,7 +72,7 @@ def load(path: Path) -> Config:
         sections = {}
         for key, cls in _SECTIONS.items():
             with inside(key):
-                sections[key] = read_settings(document.get(key, {}), cls)
+                sections[key] = read_settings(document.get(key, {}), cls, folder=path.parent)
         with inside("tracks"):
             tracks = _tracks(document.get("tracks", {}), Outputs(sections["broker"].prefix))
     return Config(path, text, tracks=tracks, **sections)

@@ -35,7 +35,7 @@ def inside(key: str) -> Iterator[None]:
 
 def as_table(value: object, known: Iterable[str] | None = None) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise ParameterError("", f"must be a table of keys, but is {value!r}")
+        raise ParameterError("", "must be a table of keys")
     if known is not None:
         known = list(known)
         for key in value:
@@ -63,7 +63,8 @@ def _convert(key: str, value: object, kind: Any) -> Any:
         found = re.match(r"Expected `(.+?)`, got `.+?`( - at)?", str(error))
         wanted = [_TYPE_NAMES[x] for x in found[1].split(" | ") if x != "null"] if found else []
         subject = "each item must" if found and found[2] else "must"
-        problem = f"{subject} be {' or '.join(wanted)}, but it is {value!r}"
+        brief = "not" if key == "url" else repr(value)  # A URL may hold a password.
+        problem = f"{subject} be {' or '.join(wanted)}, but it is {brief}"
         raise ParameterError(key, problem if found else str(error)) from None
 
 

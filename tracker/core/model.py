@@ -220,6 +220,10 @@ class Parameters:
 class Model(Parameters, ABC):
     """How a stream evolves, and how readings arise from it."""
 
+    structural: ClassVar[
+        tuple[str, ...]
+    ] = ()  # keys that, if changed, make a saved row meaningless
+
     @abstractmethod
     def bind(self, layout: Layout) -> Estimator:
         """Raises ParameterError if a parameter is unset or does not suit the layout."""

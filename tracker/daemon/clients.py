@@ -5,6 +5,7 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any, Self
+from urllib.parse import urlsplit
 
 import aiomqtt
 
@@ -37,8 +38,19 @@ def _heed_cancellation() -> None:
 
 def client_for(broker: Broker, **options: Any) -> aiomqtt.Client:
     host, port = broker.address().reachable()
-    no_delay = (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return _Client(host, port, socket_options=[no_delay], **options)
+    username, password = broker.login()
+    if broker.scheme in ("ws", "wss"):
+        path = urlsplit(broker.url or "")._replace(scheme="", netloc="").geturl()
+        options |= {"transport": "websockets", "websocket_path": path or "/mqtt"}
+    return _Client(
+        host,
+        port,
+        username=username,
+        password=password,
+        tls_context=broker.tls(),
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        **options,
+    )
 
 
 @asynccontextmanager
@@ -53,5 +65,9 @@ async def connection(broker: Broker, **options: Any) -> AsyncIterator[aiomqtt.Cl
         where = f"the broker at {broker.address()}"
         if connected:
             raise TrackerError(f"lost {where}: {error}") from None
-        hint = "" if broker.url else "; start it with `tracker run`, or set [broker] url"
+        hint = (
+            ""
+            if broker.url or hasattr(error, "rc")
+            else "; start it with `tracker run`, or set [broker] url"
+        )
         raise TrackerError(f"cannot connect to {where}: {error}{hint}") from None

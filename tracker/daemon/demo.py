@@ -64,7 +64,7 @@ def _config(state: str) -> Config:
 
 
 async def _show(service: Service, duration: float | None) -> None:
-    await service.link.subscribed.wait()
+    await service.ready.wait()
     config = service.config
     (host, port), http = config.broker.address(), config.http.address()
     async with connection(config.broker) as client:

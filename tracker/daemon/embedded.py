@@ -3,38 +3,64 @@
 import asyncio
 import errno
 import json
+import logging
 import os
 import shutil
 import sys
 import sysconfig
 import time
+from contextlib import suppress
 from importlib import metadata
-from pathlib import Path
 
-from tracker.config.service import Address, Broker
-from tracker.daemon import ports, supervisor
+from tracker.config.service import Address, Broker, State
+from tracker.daemon import ports, redelivery, supervisor
 from tracker.errors import TrackerError
 
-PORT_PATIENCE = 2.0  # seconds; the broker of a daemon that has just died may still be stopping
+log = logging.getLogger("tracker")
+
+PORT_PATIENCE = 3.0  # seconds; the broker of a daemon that has just died may still be stopping
 START_PATIENCE = 120.0  # seconds; it may have much to recover
+MAX_DISK = 4 << 30  # bytes of messages that wait for lasting sessions
 
 
 class EmbeddedBroker:
-    def __init__(self, broker: Broker, folder: Path) -> None:
-        self._address, self._folder = broker.address(), folder.resolve()
+    def __init__(self, broker: Broker, state: State) -> None:
+        self._broker, self._sync = broker, state.sync
+        self._folder = state.location().resolve() / "broker"
         self._process: asyncio.subprocess.Process | None = None
+        self._login: dict[str, str] = {}
 
-    async def start(self) -> None:
-        await _require_free(self._address)
+    async def prepare(self, client_id: str | None) -> None:
+        """Before each connection: have the broker running, and ready to deliver in order."""
+        if self._process and self._process.returncode is not None:
+            log.warning("the embedded broker has died; starting it again")
+        if not self._process or self._process.returncode is not None:
+            await self._start()
+        if client_id:
+            await redelivery.rewind(self._own_url(), self._login, client_id)
+
+    async def stop(self) -> None:
+        if self._process and self._process.stdin:
+            self._process.stdin.close()
+            await self._process.wait()
+
+    async def _start(self) -> None:
+        address = self._broker.address()
+        await _require_free(address)
+        username, password = self._broker.login()
+        self._login = {"user": username, "password": password} if username and password else {}
         settings, output = self._folder / "nats.conf", self._folder / "stderr.log"
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            for stale in self._folder.glob("*.ports"):
+                stale.unlink()
+            settings.touch(0o600)
             settings.write_text(self._settings(), "utf-8")
             stderr = output.open("wb")
         except OSError as error:
             problem = f"cannot write to {self._folder}: {error.strerror}"
             raise TrackerError(f"{problem}; set [state] path to a writable folder") from None
-        with stderr:
+        try:
             # Its own session keeps Ctrl-C from it: the daemon needs it until the daemon has left.
             self._process = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-I", supervisor.__file__, executable(), "-c", settings),
@@ -43,30 +69,42 @@ class EmbeddedBroker:
                 stderr=stderr,
                 start_new_session=True,
             )
-        deadline = time.monotonic() + START_PATIENCE
-        while not await _answers(self._address.reachable()):
-            if self._process.returncode is not None or time.monotonic() > deadline:
-                logs = (path for path in (output, self._folder / "nats.log") if path.exists())
-                last = [line for path in logs for line in path.read_text("utf-8").splitlines()[-2:]]
-                raise TrackerError(f"the embedded broker did not start: {' '.join(last)}")
-            await asyncio.sleep(0.02)
-
-    async def stop(self) -> None:
-        if self._process and self._process.stdin:
-            self._process.stdin.close()
-            await self._process.wait()
+            deadline = time.monotonic() + START_PATIENCE
+            while not (self._own_url() and await _answers(address.reachable())):
+                if self._process.returncode is not None or time.monotonic() > deadline:
+                    raise TrackerError(f"the embedded broker did not start: {self._last_words()}")
+                await asyncio.sleep(0.02)
+        finally:
+            stderr.close()
+            settings.unlink()  # It may hold the password.
+        log.info("the embedded broker listens on %s", address)
 
     def _settings(self) -> str:
+        storage = {"store_dir": str(self._folder), "max_file_store": MAX_DISK}
         settings = {
             "server_name": "tracker",
-            "listen": "127.0.0.1:-1",  # It insists on a port for its own protocol; any will do.
+            "listen": "127.0.0.1:-1",  # any port, for its own protocol
+            "ports_file_dir": str(self._folder),
             "log_file": str(self._folder / "nats.log"),
             "logfile_size_limit": 1 << 20,
             "logfile_max_num": 2,
-            "jetstream": {"store_dir": str(self._folder)},
-            "mqtt": {"listen": str(self._address)},
-        }
+            "jetstream": storage | ({"sync_interval": "always"} if self._sync else {}),
+            "mqtt": {"listen": str(self._broker.address())},
+        } | ({"authorization": self._login} if self._login else {})
         return json.dumps(settings, indent=2, ensure_ascii=False)
+
+    def _own_url(self) -> str:
+        """Where it speaks its own protocol, once it has said so."""
+        for path in self._folder.glob("*.ports"):
+            with suppress(OSError, ValueError, KeyError):
+                return json.loads(path.read_bytes())["nats"][0]
+        return ""
+
+    def _last_words(self) -> str:
+        logs = [self._folder / "stderr.log", self._folder / "nats.log"]
+        texts = [path.read_text("utf-8", "replace") for path in logs if path.exists()]
+        words = " ".join(line for text in texts for line in text.splitlines()[-2:])
+        return words.replace(self._login["password"], "…") if self._login else words
 
 
 def executable() -> str:

@@ -13,12 +13,14 @@ from tracker.core.status import DUPLICATE, LATE, STATUS_NAMES
 from tracker.daemon.complaints import Complaints
 from tracker.daemon.metrics import Metrics
 from tracker.daemon.queues import MAX_BATCH, Outgoing
+from tracker.daemon.receipts import Doubts
 from tracker.engine.batch import Estimates
 from tracker.engine.clocks import REPEATED
 from tracker.engine.silence import Watch, with_repeats
 from tracker.formats.intake import Intake
 from tracker.formats.output import ENCODERS, Output
 from tracker.formats.payloads import Message, brief
+from tracker.store.meaning import meaning
 
 _ALL_LATE = (
     "%s: nothing comes out for readings that are older than their stream's last, as those of %s "
@@ -36,14 +38,18 @@ class Lane:
         self._output, self._topics = Output(track.name, self.engine), Outputs(config.broker.prefix)
         self._metrics, self._complaints = metrics, complaints
         self._skipped = 0  # readings in a row that were late or duplicates
-        metrics.watch(track.name, self.engine)
+        self.meaning = meaning(track, self.engine)
 
-    def process(self, messages: list[Message]) -> list[Outgoing]:
+    def process(self, messages: list[Message], doubts: Doubts) -> list[Outgoing]:
         readings, origins, _, rejections = self.intake.take(messages)
         self._metrics.ignored[self.track.name,] += self.intake.ignored
         self.intake.ignored = 0
         for origin, reason, detail in rejections:
-            self.reject(messages[origin], reason, detail)
+            self._reject(messages[origin], reason, detail)
+        if any(doubts):
+            news = self._news(readings.ids, origins.tolist(), doubts)
+            self._metrics.measurements[self.track.name][DUPLICATE] += len(origins) - len(news)
+            readings, origins = readings.take(news), origins[news]
         if not readings.ids:
             return []
         if self.track.time:
@@ -61,11 +67,25 @@ class Lane:
             for item in self._publications(e, np.arange(len(e)), np.full(len(e), math.nan))
         ]
 
-    def reject(self, message: Message, reason: str, detail: str) -> None:
+    def _reject(self, message: Message, reason: str, detail: str) -> None:
         name = self.track.name
         self._metrics.rejected[name, reason] += 1
         text = "%s: rejected a message on %s: %s"
         self._complaints.warn((name, reason), text, name, brief(message.topic), detail)
+
+    def _news(self, ids: list[str], origins: list[int], doubts: Doubts) -> Ints:
+        """The readings that the streams cannot have had already, or can tell apart themselves."""
+        streams, timed = self.engine.streams, bool(self.track.time)
+        repeats, news = doubts.same_bytes if timed else doubts.redelivered, []
+        first: dict[str, int] = {}  # each stream's first message in this batch
+        for i, (name, origin) in enumerate(zip(ids, origins, strict=True)):
+            known = first.setdefault(name, origin) != origin or name in streams.rows
+            # A retained reading may have come live before. A stream with times can tell; a new
+            # stream cannot have had it, unless the track has forgotten some.
+            safe = origin not in doubts.retained or (timed if known else not streams.evicted)
+            if safe and origin not in repeats:
+                news.append(i)
+        return np.array(news, np.int64)
 
     def _explain_silence(self, estimates: Estimates) -> None:
         codes = estimates.codes

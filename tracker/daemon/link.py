@@ -5,7 +5,7 @@ import logging
 import random
 from collections.abc import Awaitable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
@@ -14,11 +14,13 @@ from paho.mqtt.properties import Properties
 from tracker.config.service import Broker
 from tracker.config.topics import Outputs
 from tracker.daemon.clients import client_for
+from tracker.daemon.embedded import EmbeddedBroker
 from tracker.daemon.metrics import Metrics
 from tracker.daemon.pump import Pump
 from tracker.daemon.queues import MAX_BATCH
 from tracker.daemon.wire import Wire
 from tracker.errors import TrackerError
+from tracker.store.store import Store
 
 log = logging.getLogger("tracker")
 T = TypeVar("T")
@@ -26,88 +28,141 @@ T = TypeVar("T")
 KEEPALIVE = 30  # seconds
 FIRST_DELAY, LONGEST_DELAY = 0.1, 10.0  # seconds between attempts to connect
 GOODBYE = 5.0  # seconds that stopping may take
+SESSION_EXPIRY = 30 * 86400  # seconds for which an MQTT 5 broker is asked to keep the session
 _UNSUPPORTED_VERSION = 132
+_LOGIN_REFUSALS = (133, 134, 135, 138, 140)  # a bad client id, password or method; a ban
+
+
+class RefusedError(TrackerError):
+    """Trying again will not help until someone changes a setting."""
 
 
 class Link:
-    def __init__(self, broker: Broker, pump: Pump, metrics: Metrics) -> None:
+    def __init__(
+        self,
+        broker: Broker,
+        pump: Pump,
+        metrics: Metrics,
+        store: Store | None,
+        embedded: EmbeddedBroker | None,
+    ) -> None:
         self.subscribed = asyncio.Event()
         self._broker, self._pump, self._metrics = broker, pump, metrics
+        self._store, self._embedded = store, embedded
         self._status = Outputs(broker.prefix).status
-        self._delay = FIRST_DELAY
+        self._delay, self._has_served = FIRST_DELAY, False
+        self._reconfigured = asyncio.Event()
+        # Without saved state a lasting session would only pile up, as no later run could claim it.
+        self._client_id = broker.client_id or (store.client_id() if store else None)
+        self._filters: list[str] = store.setting("filters", []) if store else []
+
+    def resubscribe(self) -> None:
+        self._reconfigured.set()
 
     async def run(self) -> None:
-        """Until cancelled."""
+        """Until cancelled. A refusal ends it only at the start, when someone is there to see."""
         while True:
             try:
+                if self._embedded:
+                    await self._embedded.prepare(self._client_id)
                 # The embedded broker speaks only 3.1.1.
-                if not (self._broker.url and await self._session(mqtt5=True)):
+                if self._embedded or not await self._session(mqtt5=True):
                     await self._session(mqtt5=False)
-            except aiomqtt.MqttError as error:
+            except (aiomqtt.MqttError, TrackerError) as error:
+                if isinstance(error, TrackerError) and not self._has_served:
+                    raise
                 text = "no connection to the broker at %s: %s; trying again"
-                self._pump.pipeline.complaints.warn("link", text, self._broker.address(), error)
+                kind = "link", isinstance(error, TrackerError)
+                self._pump.pipeline.complaints.warn(kind, text, self._broker.address(), error)
             await asyncio.sleep(self._delay * random.uniform(0.5, 1.0))
             self._delay = min(2 * self._delay, LONGEST_DELAY)
 
     async def _session(self, mqtt5: bool) -> bool:
         """Serve until the connection ends. Returns False if the broker does not speak MQTT 5."""
-        client = self._client(mqtt5)
+        client = client_for(self._broker, **self._options(mqtt5))
         wire = Wire(client, mqtt5, self._pump.on_read, self._pump.wake)
         try:
             try:
                 await _while_open(wire, client.__aenter__())
             except aiomqtt.MqttError as error:
-                # Old brokers say so, or just hang up.
-                if (
-                    mqtt5
-                    and wire.opened
-                    and getattr(error, "rc", None) in (None, _UNSUPPORTED_VERSION)
-                ):
-                    return False
+                code, where = getattr(error, "rc", None), f"the broker at {self._broker.address()}"
+                if wire.tls_failure:
+                    remedy = "check [broker] ca_file, cert_file and the host name in url"
+                    raise RefusedError(
+                        f"TLS with {where} failed: {wire.tls_failure}; {remedy}"
+                    ) from None
+                if code in _LOGIN_REFUSALS:
+                    remedy = "check [broker] username and password"
+                    raise RefusedError(f"{where} refused the login: {code}; {remedy}") from None
+                if mqtt5 and wire.opened and code in (None, _UNSUPPORTED_VERSION):
+                    return False  # Old brokers say so, or just hang up.
                 raise
             await self._serve(client, wire)
             return True
         finally:
             self._metrics.connected = False
             self.subscribed.clear()
-            self._pump.disconnect()
             wire.drop()
+            self._pump.disconnect()
 
-    def _client(self, mqtt5: bool) -> aiomqtt.Client:
-        will = aiomqtt.Will(self._status, "offline", qos=1, retain=True)
+    def _options(self, mqtt5: bool) -> dict[str, Any]:
+        lasting, will = bool(self._client_id), aiomqtt.Will(self._status, "offline", 1, True)
+        options = {"identifier": self._client_id, "will": will, "keepalive": KEEPALIVE}
         if not mqtt5:
-            return client_for(self._broker, will=will, keepalive=KEEPALIVE)
+            return options | {"clean_session": not lasting}
         properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         properties.ReceiveMaximum = 2 * MAX_BATCH  # Mosquitto's default of 20 would be the batch.
-        return client_for(
-            self._broker,
-            will=will,
-            keepalive=KEEPALIVE,
-            protocol=aiomqtt.ProtocolVersion.V5,
-            properties=properties,
-        )
+        properties.SessionExpiryInterval = SESSION_EXPIRY * lasting
+        version = aiomqtt.ProtocolVersion.V5
+        return options | {"protocol": version, "properties": properties, "clean_start": not lasting}
 
     async def _serve(self, client: aiomqtt.Client, wire: Wire) -> None:
+        if self._client_id and self._filters and not wire.session_present:
+            log.warning(
+                "the broker has forgotten this session, and any readings that it held for it"
+            )
         try:
             self._pump.connect(wire)
             await _while_open(wire, self._subscribe(client))
+            await _while_open(wire, client.publish(self._status, "online", qos=1, retain=True))
             version = "5" if wire.mqtt5 else "3.1.1"
             log.info("connected to %s with MQTT %s", self._broker.address(), version)
-            self._metrics.connected, self._delay = True, FIRST_DELAY
+            self._metrics.reconnects += self._has_served
+            self._metrics.connected = self._has_served = True
             self.subscribed.set()
-            await _while_open(wire, asyncio.Event().wait())
+            await _while_open(wire, self._follow_config(client))
         except asyncio.CancelledError:
             with suppress(aiomqtt.MqttError, TimeoutError):
                 await asyncio.wait_for(_while_open(wire, self._leave(client)), GOODBYE)
             raise
 
+    async def _follow_config(self, client: aiomqtt.Client) -> None:
+        def steady() -> None:
+            self._delay = FIRST_DELAY
+
+        # Two clients with one id throw each other out, which must not turn into a tight loop.
+        timer = asyncio.get_running_loop().call_later(1.0, steady)
+        try:
+            while await self._reconfigured.wait():
+                self._reconfigured.clear()
+                if self._pump.pipeline.filters != self._filters:
+                    await self._subscribe(client)
+        finally:
+            timer.cancel()
+
     async def _subscribe(self, client: aiomqtt.Client) -> None:
         filters = self._pump.pipeline.filters
+        if obsolete := sorted(set(self._filters) - set(filters)):
+            await client.unsubscribe(obsolete)
+        if self._store and filters != self._filters:
+            self._store.set("filters", filters)
+        self._filters = filters
         answers = await client.subscribe([(topic, self._broker.qos) for topic in filters])
         for topic, answer in zip(filters, answers, strict=True):
             if getattr(answer, "is_failure", False):
-                raise TrackerError(f"the broker refused the subscription to {topic!r}: {answer}")
-        await client.publish(self._status, "online", qos=1, retain=True)
+                raise RefusedError(f"the broker refused the subscription to {topic!r}: {answer}")
+            if getattr(answer, "value", answer) < self._broker.qos:  # type: ignore[operator]
+                log.warning("the broker grants only QoS 0 for %r, so readings can be lost", topic)
 
     async def _leave(self, client: aiomqtt.Client) -> None:
         if not self._pump.failure.done():
@@ -121,7 +176,8 @@ async def _while_open(wire: Wire, work: Awaitable[T]) -> T:
     task, closed = asyncio.ensure_future(work), asyncio.ensure_future(wire.closed.wait())
     try:
         await asyncio.wait([task, closed], return_when=asyncio.FIRST_COMPLETED)
-        await asyncio.wait([task], timeout=0.05)  # A refusal is followed at once by the close.
+        if not task.done():  # A refusal is followed at once by the close.
+            await asyncio.wait([task], timeout=0.05)
         if task.done():
             return task.result()
         raise aiomqtt.MqttError(wire.farewell or "it closed the connection")

@@ -3,7 +3,7 @@ the filter does. No label ever holds a stream id.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
 from tracker.core.status import STATUS_NAMES
-from tracker.engine.engine import Engine
+from tracker.engine.streams import Streams
 
 _SECONDS = [float(f"{digit}e{power}") for power in range(-5, 1) for digit in (5, 10, 25)]
 _AGES = [0.01, 0.1, 0.5, 1, 5, 15, 60, 300, 3600, 86400]
@@ -46,11 +46,14 @@ class Histogram:
 
 class Metrics(Collector):
     def __init__(self) -> None:
-        self.engines: dict[str, Engine] = {}
+        self.streams: dict[str, Streams] = {}  # by track
+        self.queues: dict[str, Sized] = {}
         self.measurements: dict[str, np.ndarray] = {}  # by track, then by status code
         self.rejected: Counter[tuple[str, str]] = Counter()  # by track and reason
         self.ignored: Counter[tuple[str]] = Counter()  # by track
-        self.connected = False
+        self.unpublished: Counter[tuple[str]] = Counter()  # by reason
+        self.connected, self.reconnects = False, 0
+        self.commit = Histogram("tracker_commit_seconds", "Saving one batch.", _SECONDS)
         self.latency = Histogram(
             "tracker_latency_seconds", "From reading a message to writing its estimate.", _SECONDS
         )
@@ -64,10 +67,11 @@ class Metrics(Collector):
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
 
-    def watch(self, track: str, engine: Engine) -> None:
-        self.engines[track] = engine
-        self.measurements.setdefault(track, np.zeros(len(STATUS_NAMES), np.int64))
-        self.rejected[track, "malformed"] += 0  # A rate needs a series to start from.
+    def watch(self, streams: dict[str, Streams]) -> None:
+        self.streams = streams
+        for track in streams:
+            self.measurements.setdefault(track, np.zeros(len(STATUS_NAMES), np.int64))
+            self.rejected[track, "malformed"] += 0  # A rate needs a series to start from.
 
     def collect(self) -> Iterator[Metric]:
         by_status = {
@@ -75,7 +79,7 @@ class Metrics(Collector):
             for track, counts in self.measurements.items()
             for status, count in zip(STATUS_NAMES, counts.tolist(), strict=True)
         }
-        streams = {(track,): engine.streams for track, engine in self.engines.items()}
+        streams = {(track,): table for track, table in self.streams.items()}
         counter, gauge = CounterMetricFamily, GaugeMetricFamily
         yield _filled(
             counter("tracker_measurements", "Readings, by outcome.", labels=["track", "status"]),
@@ -99,8 +103,17 @@ class Metrics(Collector):
             counter("tracker_evictions", "Streams dropped to bound memory.", labels=["track"]),
             {track: table.evicted for track, table in streams.items()},
         )
+        yield _filled(
+            counter("tracker_unpublished", "Messages that the broker refused.", labels=["reason"]),
+            self.unpublished,
+        )
+        yield _filled(
+            gauge("tracker_backlog", "Messages to be filtered, or confirmed.", labels=["queue"]),
+            {(name,): len(queue) for name, queue in self.queues.items()},
+        )
+        yield counter("tracker_reconnects", "Connections after the first.", self.reconnects)
         yield gauge("tracker_broker_connected", "1 while subscribed.", self.connected)
-        for histogram in self.latency, self.age, self.batch_size:
+        for histogram in self.latency, self.age, self.batch_size, self.commit:
             yield histogram.family()
 
 

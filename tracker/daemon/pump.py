@@ -1,13 +1,16 @@
-"""Moves messages from the wire through the pipeline and back.
+"""Moves messages from the wire through the pipeline and the store, and back.
 
-A batch is whatever has arrived, up to a cap: nothing waits for company. The socket is always read,
-since the broker's confirmations come the same way. Under load it is acknowledgements that are held
-back, and the broker then sends no more.
+A batch is whatever has arrived, up to a cap: nothing waits for company. Nothing of a batch reaches
+the broker, neither an estimate nor an acknowledgement, until all of it is saved.
+
+The socket is always read, since the broker's confirmations come the same way. Under load it is
+acknowledgements that are held back, and the broker then sends no more.
 """
 
 import asyncio
 import math
 import time
+from collections.abc import Callable, Sequence
 
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
@@ -16,39 +19,54 @@ from tracker.daemon import packets
 from tracker.daemon.metrics import Metrics
 from tracker.daemon.packets import Parsed
 from tracker.daemon.pipeline import Pipeline
-from tracker.daemon.queues import Inbox, Outbox
+from tracker.daemon.queues import Inbox, Outbox, Outgoing
+from tracker.daemon.receipts import Receipt, Receipts
 from tracker.daemon.wire import Wire
+from tracker.store.store import Store
 
 SETTLING = 1.0  # seconds after connecting in which the broker hands over what it has kept
 MAX_WINDOW = 1024  # unconfirmed publications, unless the broker allows fewer
+MAX_PACKET = 1 << 20  # bytes, unless the broker allows fewer
 
 
 class Pump:
-    def __init__(self, pipeline: Pipeline, metrics: Metrics, qos: int) -> None:
+    def __init__(self, pipeline: Pipeline, store: Store | None, metrics: Metrics, qos: int) -> None:
         self.pipeline, self.inbox, self.outbox = pipeline, Inbox(), Outbox(qos)
-        self._metrics, self._loop = metrics, asyncio.get_running_loop()
+        self._store, self._metrics, self._loop = store, metrics, asyncio.get_running_loop()
         self.failure: asyncio.Future[None] = self._loop.create_future()
+        self._receipts = Receipts(store.receipts() if store else ())
+        for batch, saved in store.outbox() if store else ():
+            self.outbox.add(
+                ((t, payload, retain, math.nan) for t, payload, retain, *_ in saved), batch
+            )
+        self._tidied = self.outbox.unconfirmed  # The store has no batch before this one.
         self._wire: Wire | None = None
-        self._window, self._due, self._stopping = 0, False, False
-        self._sweeping, self._settled = False, math.inf
+        self._window, self._largest, self._settled = 0, 0, math.inf
+        self._due = self._sweeping = self._stopping = False
         self._idle = asyncio.Event()
+        metrics.queues = {"in": self.inbox, "out": self.outbox}
 
     def connect(self, wire: Wire) -> None:
         self._wire, self._settled = wire, time.monotonic() + SETTLING
         # One place is kept for the status message, which goes through the client.
         offered = getattr(wire.offer, "ReceiveMaximum", MAX_WINDOW)
         self._window = max(1, min(MAX_WINDOW, offered - 1))
+        self._largest = min(MAX_PACKET, getattr(wire.offer, "MaximumPacketSize", MAX_PACKET))
+        self._receipts.connect()
         self.wake()
 
     def disconnect(self) -> None:
+        """The broker may have lost what it had sent, so as much as can be is still taken in."""
+        self.outbox.disconnect()
+        while self._wire and self.inbox and not self.outbox.full and not self.failure.done():
+            self._guarded(self._take_batch)
         self._wire = None
         self.inbox.disconnect()
-        self.outbox.disconnect()
         self._idle.set()
 
     def on_read(self, parsed: Parsed) -> None:
         for packet_id, code in parsed.refused.items():
-            self._report_refusal(packet_id, code)
+            self._unpublished(self.outbox.topic(packet_id), _reason(code))
         self.outbox.confirm(parsed.confirmed)
         if not self._stopping and (shed := self.inbox.add(parsed.messages, parsed.tickets)):
             self.pipeline.shed(shed)
@@ -57,12 +75,13 @@ class Pump:
     def wake(self) -> None:
         if not self._due:
             self._due = True
-            self._loop.call_soon(self._turn)
+            self._loop.call_soon(self._guarded, self._turn)
 
     async def keep_watch(self) -> None:
         """Have the tracks look for silent streams, several times within their shortest span."""
         while True:
             await asyncio.sleep(min(1.0, self.pipeline.shortest_silence / 10))
+            self._guarded(self._tidy)
             self._sweeping = self.pipeline.shortest_silence < math.inf
             if self._sweeping:
                 self.wake()
@@ -74,47 +93,74 @@ class Pump:
             self._idle.clear()
             self.wake()
             await self._idle.wait()
+        self._guarded(self._tidy)
 
-    def _turn(self) -> None:
-        self._due = False
+    def _guarded(self, work: Callable[[], object]) -> None:
+        """After a failure, memory may be ahead of the store. So nothing more may happen."""
         try:
-            if (wire := self._wire) and not self.failure.done():
-                self._work(wire)
+            if not self.failure.done():
+                work()
         except Exception as error:
             self.failure.set_exception(error)
 
-    def _work(self, wire: Wire) -> None:
-        if wire.congested:
+    def _turn(self) -> None:
+        self._due, wire = False, self._wire
+        if not wire or wire.congested or wire.closed.is_set():
             return
-        acknowledgements = b""
-        if self.inbox and not self.outbox.full:
-            messages, tickets = self.inbox.take()
-            self.outbox.waiting += self.pipeline.process(messages)
-            acknowledgements = packets.acknowledgements(tickets)
-        # Silence is judged only with little waiting, or a backlog would look like dead sensors.
-        sweep = self._sweeping and not (self.inbox or self.outbox.full or self._stopping)
-        if sweep := sweep and time.monotonic() >= self._settled:
+        acknowledgements = self._take_batch() if self._can_take() else b""
+        if self._can_sweep():
             outgoing, self._sweeping = self.pipeline.sweep(time.time())
-            self.outbox.waiting += outgoing
-        publications, arrivals = self.outbox.launch(self._window, wire.mqtt5)
+            self._save(outgoing, ())
+        publications, arrivals, dropped = self.outbox.launch(
+            self._window, wire.mqtt5, self._largest
+        )
+        for topic in dropped:
+            self._unpublished(topic, "Packet too large")
         if publications or acknowledgements:
             wire.send(publications + acknowledgements)
             now = time.time()
             self._metrics.latency.observe([now - arrival for arrival in arrivals])
-        if (
-            (sweep and self._sweeping)
-            or (self.inbox and not self.outbox.full)
-            or (self.outbox.waiting and not self.outbox.flying)
-        ):
+        if self._can_take() or self._can_sweep() or self.outbox.can_launch(self._window):
             self.wake()
-        elif not self.inbox and not self.outbox and not wire.congested:
+        elif not (self.inbox or self.outbox or wire.congested):
             self._idle.set()
 
-    def _report_refusal(self, packet_id: int, code: int) -> None:
-        if item := self.outbox.flying.get(packet_id):
-            try:
-                reason = str(ReasonCode(PacketTypes.PUBACK, identifier=code))
-            except (KeyError, ValueError):
-                reason = f"code {code}"
-            text = "the broker refused to publish on %r: %s"
-            self.pipeline.complaints.warn(("refused", code), text, item[0].decode(), reason)
+    def _can_take(self) -> bool:
+        return bool(self.inbox) and not self.outbox.full
+
+    def _can_sweep(self) -> bool:
+        """Silence is judged only with little waiting, or a backlog would look like dead sensors."""
+        busy = self.inbox or self.outbox.full or self._stopping
+        return self._sweeping and not busy and time.monotonic() >= self._settled
+
+    def _take_batch(self) -> bytes:
+        messages, tickets = self.inbox.take()
+        receipts, doubts = self._receipts.issue(messages, tickets)
+        self._save(self.pipeline.process(messages, doubts), receipts)
+        return packets.acknowledgements(tickets)
+
+    def _save(self, outgoing: list[Outgoing], receipts: Sequence[Receipt]) -> None:
+        outbox, changed = self.outbox, self.pipeline.changed()
+        if self._store and (changed or outgoing or receipts or self._tidied < outbox.unconfirmed):
+            start, kept = time.perf_counter(), outgoing if outbox.qos else []
+            self._store.commit(changed, outbox.next_batch, kept, outbox.unconfirmed, receipts)
+            self._metrics.commit.observe([time.perf_counter() - start])
+            self._tidied = outbox.unconfirmed
+        if outgoing:
+            outbox.add(outgoing, outbox.next_batch)
+
+    def _tidy(self) -> None:
+        """Drop from the store what the broker has confirmed, so that it is not sent again."""
+        self._save([], ())
+
+    def _unpublished(self, topic: bytes, reason: str) -> None:
+        self._metrics.unpublished[reason,] += 1
+        text = "the broker refuses the message on %r: %s"
+        self.pipeline.complaints.warn(("refused", reason), text, topic.decode(), reason)
+
+
+def _reason(code: int) -> str:
+    try:
+        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
+    except (KeyError, ValueError):
+        return f"code {code}"

@@ -1,83 +1,128 @@
 """What has arrived and waits for the filters, and what they made that waits for the broker."""
 
+from bisect import bisect_right
 from collections import deque
-from itertools import cycle
+from collections.abc import Iterable
+from itertools import accumulate, compress, cycle, repeat
 
 from tracker.daemon import packets
 from tracker.daemon.packets import Ticket
 from tracker.daemon.wire import FIRST_OWN_ID
 from tracker.formats.payloads import Message
 
-MAX_BATCH = 1024  # messages
-MAX_INBOX = 50_000
+MAX_BATCH, MAX_BATCH_BYTES = 1024, 1 << 20
+MAX_INBOX, MAX_INBOX_BYTES = 50_000, 64 << 20
 MAX_OUTBOX = 4096
 
 Outgoing = tuple[bytes, bytes, bool, float]  # topic, payload, retain, its cause's arrival or NaN
 
 
 class Inbox:
+    """The broker limits the messages that await an acknowledgement. The others are shed here."""
+
     def __init__(self) -> None:
-        self.messages: list[Message] = []
-        self.tickets: list[Ticket] = []
+        self._messages: list[Message] = []
+        self._tickets: list[Ticket] = []
+        self._bytes = 0
 
     def __len__(self) -> int:
-        return len(self.messages)
+        return len(self._messages)
 
     def add(self, messages: list[Message], tickets: list[Ticket]) -> list[Message]:
-        """Returns the messages that it had to shed. The broker limits those that have an id."""
-        shed = []
-        if len(self) >= MAX_INBOX:
-            shed = [m for m, ticket in zip(messages, tickets, strict=True) if not ticket[1]]
-            messages = [m for m, ticket in zip(messages, tickets, strict=True) if ticket[1]]
-            tickets = [ticket for ticket in tickets if ticket[1]]
-        self.messages += messages
-        self.tickets += tickets
+        """Returns those that it had to shed."""
+        shed: list[Message] = []
+        if len(self) >= MAX_INBOX or self._bytes >= MAX_INBOX_BYTES:
+            keep = [bool(packet_id) for _, packet_id in tickets]
+            shed = [message for message, kept in zip(messages, keep, strict=True) if not kept]
+            messages, tickets = list(compress(messages, keep)), list(compress(tickets, keep))
+        self._messages += messages
+        self._tickets += tickets
+        self._bytes += sum(_sizes(messages))
         return shed
 
     def take(self) -> tuple[list[Message], list[Ticket]]:
-        batch = self.messages[:MAX_BATCH], self.tickets[:MAX_BATCH]
-        del self.messages[:MAX_BATCH], self.tickets[:MAX_BATCH]
+        totals = list(accumulate(_sizes(self._messages[:MAX_BATCH])))
+        count = max(1, bisect_right(totals, MAX_BATCH_BYTES))
+        batch = self._messages[:count], self._tickets[:count]
+        del self._messages[:count], self._tickets[:count]
+        self._bytes -= totals[count - 1]
         return batch
 
     def disconnect(self) -> None:
-        """A packet id means nothing on a later connection."""
-        self.tickets = [(head, 0) for head, _ in self.tickets]
+        """The broker will send again what has a packet id, and that id is no good any more."""
+        keep = [not packet_id for _, packet_id in self._tickets]
+        self._messages = list(compress(self._messages, keep))
+        self._tickets = list(compress(self._tickets, keep))
+        self._bytes = sum(_sizes(self._messages))
+
+
+def _sizes(messages: list[Message]) -> list[int]:
+    return [
+        len(topic or "") + (len(body) if type(body) is bytes else 0)
+        for body, topic, _, _ in messages
+    ]
 
 
 class Outbox:
     """Messages stay here until the broker has confirmed them, so they outlive a connection."""
 
     def __init__(self, qos: int) -> None:
-        self.waiting: deque[Outgoing] = deque()
-        self.flying: dict[int, Outgoing] = {}  # by packet id, oldest first
-        self._qos = qos
+        self.qos = qos
+        self.next_batch = 1
+        self._waiting: deque[tuple[Outgoing, int]] = deque()  # each with its batch
+        self._flying: dict[int, tuple[Outgoing, int]] = {}  # by packet id, oldest first
         self._ids = cycle(range(FIRST_OWN_ID, 1 << 16))
 
     def __len__(self) -> int:
-        return len(self.waiting) + len(self.flying)
+        return len(self._waiting) + len(self._flying)
 
     @property
     def full(self) -> bool:
-        return len(self.waiting) >= MAX_OUTBOX
+        return len(self._waiting) >= MAX_OUTBOX
 
-    def launch(self, window: int, mqtt5: bool) -> tuple[bytes, list[float]]:
-        """As many packets as `window` unconfirmed ones allow, and when their causes arrived."""
-        waiting, flying, data, arrivals = self.waiting, self.flying, [], []
-        for _ in range(min(len(waiting), window - len(flying) if self._qos else MAX_OUTBOX)):
-            topic, payload, retain, arrival = item = waiting.popleft()
+    @property
+    def unconfirmed(self) -> int:
+        """The first batch of which the broker has not confirmed all."""
+        for _, batch in self._flying.values() or self._waiting:
+            return batch
+        return self.next_batch
+
+    def add(self, items: Iterable[Outgoing], batch: int) -> None:
+        self._waiting += zip(items, repeat(batch))
+        self.next_batch = batch + 1
+
+    def can_launch(self, window: int) -> bool:
+        return bool(self._waiting) and len(self._flying) < window
+
+    def launch(
+        self, window: int, mqtt5: bool, largest: int
+    ) -> tuple[bytes, list[float], list[bytes]]:
+        """As many packets as `window` unconfirmed ones allow, and when their causes arrived.
+
+        Also the topics of any over `largest` bytes, for which the broker would hang up.
+        """
+        waiting, flying, data, arrivals, dropped = self._waiting, self._flying, [], [], []
+        for _ in range(min(len(waiting), window - len(flying))):
+            (topic, payload, retain, arrival), _ = item = waiting.popleft()
             packet_id = 0
-            if self._qos:
-                while (packet_id := next(self._ids)) in flying:
-                    pass
+            while self.qos and (packet_id := next(self._ids)) in flying:
+                pass
+            if len(packet := packets.publish(topic, payload, packet_id, retain, mqtt5)) > largest:
+                dropped.append(topic)
+                continue
+            if packet_id:
                 flying[packet_id] = item
-            data.append(packets.publish(topic, payload, packet_id, retain, mqtt5))
+            data.append(packet)
             arrivals.append(arrival)
-        return b"".join(data), arrivals
+        return b"".join(data), arrivals, dropped
+
+    def topic(self, packet_id: int) -> bytes:
+        return self._flying[packet_id][0][0] if packet_id in self._flying else b""
 
     def confirm(self, packet_ids: list[int]) -> None:
         for packet_id in packet_ids:
-            self.flying.pop(packet_id, None)
+            self._flying.pop(packet_id, None)
 
     def disconnect(self) -> None:
-        self.waiting.extendleft(reversed(self.flying.values()))
-        self.flying.clear()
+        self._waiting.extendleft(reversed(self._flying.values()))
+        self._flying.clear()

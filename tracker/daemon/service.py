@@ -1,10 +1,11 @@
-"""The daemon: its parts, and the order in which they start and stop."""
+"""The daemon: its parts, the order in which they start and stop, and reloading."""
 
 import asyncio
+import dataclasses
 import logging
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 
-from tracker.config.load import Config
+from tracker.config.load import Config, in_file, load
 from tracker.daemon import web
 from tracker.daemon.embedded import EmbeddedBroker
 from tracker.daemon.link import Link
@@ -12,6 +13,8 @@ from tracker.daemon.metrics import Metrics
 from tracker.daemon.pipeline import Pipeline
 from tracker.daemon.pump import Pump
 from tracker.daemon.tasks import first_to_end, in_background
+from tracker.errors import TrackerError
+from tracker.store.store import Store
 
 log = logging.getLogger("tracker")
 
@@ -19,33 +22,68 @@ log = logging.getLogger("tracker")
 class Service:
     def __init__(self, config: Config) -> None:
         self.config, self.metrics = config, Metrics()
-        self.pipeline = Pipeline(config, self.metrics)
-        self.pump = Pump(self.pipeline, self.metrics, config.broker.qos)
-        self.link = Link(config.broker, self.pump, self.metrics)
+        self.ready, self._reload = asyncio.Event(), asyncio.Event()
+
+    def reload(self) -> None:
+        self._reload.set()
 
     async def run(self) -> None:
         """Serve until cancelled."""
-        config = self.config
+        config, metrics = self.config, self.metrics
+        pipeline, store, embedded = Pipeline(config, metrics), None, None
+        with in_file(config.path):  # A missing secret or certificate shows now, not later.
+            config.broker.login(), config.broker.tls(), config.http.read_token()
         async with AsyncExitStack() as stack:
-            await stack.enter_async_context(web.serving(config.http, self.metrics))
+            if config.state.save:  # First, as its lock is what keeps a second daemon out.
+                store = stack.enter_context(
+                    closing(Store(config.state.location(), config.state.sync))
+                )
+            pipeline.start(store)
+            pump = Pump(pipeline, store, metrics, config.broker.qos)
+            await stack.enter_async_context(web.serving(config.http, metrics))
             if not config.broker.url:
-                embedded = EmbeddedBroker(config.broker, config.state_folder / "broker")
+                embedded = EmbeddedBroker(config.broker, config.state)
                 stack.push_async_callback(embedded.stop)
-                await embedded.start()
-                log.info("the embedded broker listens on %s", config.broker.address())
+                await embedded.prepare(None)
             log.info("loading the filters; the first run compiles them, which takes a while")
-            await in_background(self.pipeline.warm_up)
+            await in_background(pipeline.warm_up)
+            link = Link(config.broker, pump, metrics, store, embedded)
             await first_to_end(
-                self.link.run(),
-                asyncio.shield(self.pump.failure),
-                self._announce(),
-                self.pump.keep_watch(),
+                link.run(),
+                asyncio.shield(pump.failure),
+                pump.keep_watch(),
+                self._announce(link),
+                self._reload_when_asked(link, pump, store),
             )
 
-    async def _announce(self) -> None:
-        await self.link.subscribed.wait()
+    async def _announce(self, link: Link) -> None:
+        await link.subscribed.wait()
+        self._describe()
+        log.info("ready; metrics are at http://%s/metrics", self.config.http.address().reachable())
+        self.ready.set()
+        await asyncio.Event().wait()
+
+    def _describe(self) -> None:
         for track in self.config.tracks.values():
             estimates = f"{self.config.broker.prefix}/{track.name}/+/estimate"
             log.info("%s: %s -> %s", track.name, track.topic, estimates)
-        log.info("ready; metrics are at http://%s/metrics", self.config.http.address().reachable())
-        await asyncio.Event().wait()
+
+    async def _reload_when_asked(self, link: Link, pump: Pump, store: Store | None) -> None:
+        while await self._reload.wait():
+            self._reload.clear()
+            try:
+                read = load(self.config.path)
+                config = dataclasses.replace(self.config, tracks=read.tracks, text=read.text)
+                pipeline = Pipeline(config, self.metrics)
+                await in_background(pipeline.warm_up)  # The old tracks serve meanwhile.
+                pipeline.start(store, pump.pipeline)
+            except TrackerError as error:
+                log.error("not reloaded, so the old config runs on: %s", error)
+                continue
+            self.config, pump.pipeline = config, pipeline
+            link.resubscribe()
+            for section in "broker", "http", "state":
+                if getattr(read, section) != getattr(config, section):
+                    log.warning("the changes to [%s] take effect only at the next start", section)
+            self._describe()
+            log.info("reloaded %s", config.path)

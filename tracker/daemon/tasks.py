@@ -60,6 +60,11 @@ def run_until_signal(main: Coroutine[Any, Any, None]) -> None:
         runner.run(guarded())
 
 
+def on_hangup(callback: Callable[[], None]) -> None:
+    if hasattr(signal, "SIGHUP"):
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, callback)
+
+
 def _new_loop() -> asyncio.AbstractEventLoop:
     try:
         import uvloop

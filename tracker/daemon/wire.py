@@ -21,7 +21,8 @@ from tracker.daemon.packets import Parsed, Parser
 FIRST_OWN_ID = 1024  # paho counts packet ids up from 1, and sends only a few per connection
 
 _CHUNK = 1 << 17
-_READS_PER_TURN = 64  # Then other work gets a turn, even in a flood.
+_BYTES_PER_TURN = 1 << 19  # Then other work gets a turn, even in a flood.
+_TLS_CUT_OFF = (ssl.SSLEOFError, ssl.SSLZeroReturnError, ssl.SSLSyscallError)
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
@@ -41,6 +42,7 @@ class Wire:
         self.offer: Any = None  # the properties in the broker's CONNACK
         self.session_present = False
         self.farewell = ""  # why the broker closed the connection, if it said
+        self.tls_failure = ""
         self._on_read, self._on_drain = on_read, on_drain
         self._loop = asyncio.get_running_loop()
         self._parser = Parser(mqtt5, FIRST_OWN_ID)
@@ -55,7 +57,11 @@ class Wire:
         on_disconnect = paho.on_disconnect
 
         def create() -> "Wire":  # in a worker thread
-            self._socket = create_socket()
+            try:
+                self._socket = create_socket()
+            except OSError as error:
+                self._note(error)
+                raise
             self._plain = type(self._socket) is socket.socket
             # A second handle, since paho's own registers and drops its writer as it sees fit.
             self._handle = socket.socket(fileno=socket.dup(self._socket.fileno()))
@@ -73,6 +79,11 @@ class Wire:
             on_disconnect(client, data, flags, reason, properties)
 
         paho._create_socket, paho.on_connect, paho.on_disconnect = create, connected, disconnected
+
+    def _note(self, error: OSError) -> None:
+        if isinstance(error, ssl.SSLError) and not isinstance(error, _TLS_CUT_OFF):
+            reason = (error.reason or str(error)).lower().replace("_", " ")
+            self.tls_failure = getattr(error, "verify_message", None) or reason
 
     @property
     def congested(self) -> bool:
@@ -120,18 +131,19 @@ class Wire:
             self._socket.close()
 
     def _read(self) -> None:
-        chunks = []
+        chunks, size = [], 0
         try:
-            # One read drains a plain socket; the others give one record or frame at a time.
-            for _ in range(1 if self._plain else _READS_PER_TURN):
-                chunks.append(self._socket.recv(_CHUNK))
-                self._ended = not chunks[-1]
-                if self._ended:
+            while size < _BYTES_PER_TURN:
+                chunks.append(chunk := self._socket.recv(_CHUNK))
+                size, self._ended = size + len(chunk), not chunk
+                # A short read drains a plain socket; the others give a record or frame at a time.
+                if self._ended or (self._plain and len(chunk) < _CHUNK):
                     break
         except _WOULD_BLOCK:
             pass
-        except OSError:
+        except OSError as error:
             self._ended = True
+            self._note(error)
         try:
             parsed = self._parser.feed(b"".join(chunks), time.time())
         except ValueError as error:
@@ -157,8 +169,9 @@ class Wire:
                 self._attempt = b""
         except _WOULD_BLOCK:
             pass
-        except OSError:  # The reader finds the same fault, and ends the connection.
+        except OSError as error:  # The reader finds the same fault, and ends the connection.
             self._unsent.clear()
+            self._note(error)
         if self._unsent and not self._waiting:
             self._waiting = True
             self._loop.add_writer(self._handle.fileno(), self._flush)

@@ -51,6 +51,11 @@ class Engine:
         order = Order(np.full(count, OK, np.int8), seq, t, index, steps)
         return assemble([self.streams.ids[row] for row in rows.tolist()], order, outcome, parts)
 
+    def adopt(self, streams: Streams) -> None:
+        """Carry on with streams whose rows mean to this model what they did to another."""
+        streams.refit(self.rules.max_streams, self.rules.depth)
+        self.streams = streams
+
     def warm_up(self) -> None:
         """Compile the kernels, or load them, by running a batch of nothing."""
         none, layout = np.empty(0), self.layout

@@ -1,6 +1,7 @@
 """Each stream's latest steps, in a ring of fixed depth. Step `seq` lies at `seq % depth`.
 
-An entry is one row of floats: the reading, what it gave, and the stream's row after it.
+An entry is one row of floats: the reading, what it gave, and the stream's row after it. It
+is valid only if its SEQ is the one sought, since a ring that was made deeper has gaps.
 """
 
 import numpy as np
@@ -49,3 +50,14 @@ def remember(history: Floats, rows: Ints, entries: Floats, span: int) -> Floats:
         for j in range(span):
             copy(ring[(seq - span + 1 + j) % depth], windows[i, j], size)
     return windows
+
+
+def rehoused(history: Floats, seq: Ints, depth: int) -> Floats:
+    """Rings (streams, ·, size) whose latest steps are `seq`, at another depth."""
+    count, before, size = history.shape
+    if before == depth:
+        return history
+    result, streams = np.zeros((count, depth, size)), np.arange(count)
+    for back in range(min(before, depth)):
+        result[streams, (seq - back) % depth] = history[streams, (seq - back) % before]
+    return result

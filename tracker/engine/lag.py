@@ -15,7 +15,8 @@ _PARTS = ("mean", "cov", "probabilities")
 def lagged(estimator: Estimator, entries: Entries, windows: Floats) -> dict[str, Any]:
     """The first step of each window (N, lag + 1, size), given the rest. NaN if it has none yet."""
     count, span, size = windows.shape
-    full = windows[:, -1, SEQ] >= span
+    sought = windows[:, -1:, SEQ] + np.arange(1 - span, 1)
+    full = (sought[:, 0] > 0) & (windows[:, :, SEQ] == sought).all(axis=1)
     flat = windows[full].reshape(-1, size)
     steps, outcome = entries.unpack(flat, np.arange(len(flat)) // span)
     successor = np.arange(1, len(flat) + 1)

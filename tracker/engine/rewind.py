@@ -29,13 +29,15 @@ def rewind(streams: Streams, entries: Entries, late: Steps, reach: int) -> Repla
         zip(late.rows.tolist(), entries.pack(late, unknown), strict=True)
     ):
         clock, ring = streams.clocks[row], streams.history[row]
-        past = ring[np.arange(max(1, clock["seq"] - reach), clock["seq"] + 1) % len(ring)]
+        sought = np.arange(max(1, clock["seq"] - reach), clock["seq"] + 1)
+        past = ring[sought % len(ring)]
+        past = past[np.flatnonzero(past[:, SEQ] != sought).max(initial=-1) + 1 :]
         past = past[np.flatnonzero(np.isnan(past[:, DT])).max(initial=0) :]  # since it began
         place = int(np.searchsorted(past[:, T], new[T], "right"))
         twins = past[past[:, T] == new[T], VALUES : entries.snapshot]
         if any(np.array_equal(x, new[VALUES : entries.snapshot], equal_nan=True) for x in twins):
             codes[i] = DUPLICATE
-        elif (place == 0 and not np.isnan(past[0, DT])) or len(past) - place > reach:
+        elif (place == 0 and not np.isnan(past[:1, DT]).any()) or len(past) - place > reach:
             codes[i] = LATE
         else:
             run = np.vstack([new, past[place:]])

@@ -13,7 +13,7 @@ from tracker.core.arrays import Floats, Ints
 from tracker.engine.batch import Estimates, Readings
 from tracker.engine.clocks import REPEATED
 from tracker.engine.engine import Engine
-from tracker.engine.history import STD, VALUES
+from tracker.engine.history import SEQ, STD, VALUES
 from tracker.engine.rules import NEVER
 
 MAX_REPEATS = 1000  # A gap that would take more is an outage or a wrong time, and gets none.
@@ -56,6 +56,8 @@ def _last(engine: Engine, name: str) -> _Last | None:
         return None
     clock, ring = engine.streams.clocks[row], engine.streams.history[row]
     entry = ring[clock["seq"] % len(ring)]
+    if entry[SEQ] != clock["seq"]:
+        return None
     y, u = np.split(entry[VALUES : engine.entries.snapshot], [len(engine.layout.fields)])
     return _Last(clock["last"], clock["usable"], y, u, entry[STD])
 
@@ -120,7 +122,7 @@ class Watch:
             t = np.maximum(silent["usable"] + rules.stale_after, silent["last"])
             results.append(engine.forecast(rows, t))
             streams.clocks["stale"][rows] = 1
+            streams.mark(rows)
         for row in (start + found[expired[found]]).tolist():
-            streams.remove(row)
-            streams.clocks["seq"][row] = 0
+            streams.forget(row)
         return results

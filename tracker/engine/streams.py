@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from tracker.core.arrays import Bools, Ints
 from tracker.engine.clocks import CLOCK, touch
+from tracker.engine.history import rehoused
+
+_NO_VICTIM = np.iinfo(np.int64).max  # the `touched` of a row that holds no stream
 
 
 class Streams:
@@ -22,6 +25,7 @@ class Streams:
         self.history = np.zeros((0, *ring))
         self.readings = 0  # ever located; orders the streams by when they were last heard
         self.evicted = 0
+        self.changed: set[int] | None = None  # rows that a store, if there is one, has yet to save
         self._victims: list[tuple[int, int]] = []
 
     def __len__(self) -> int:
@@ -44,29 +48,64 @@ class Streams:
                     self.clocks["touched"][row] = self.readings + i
         touch(self.clocks, rows, self.readings)
         self.readings += len(ids)
+        self.mark(rows)
         return rows, fresh
 
     def add(self, name: str) -> int:
         if len(self) >= self.limit:
-            self.remove(self._idlest())
+            self._remove(self._idlest())
         if self._free:
             row = self._free.pop()
             self.ids[row] = name
         else:
             row = len(self.ids)
             self.ids.append(name)
-            if row == len(self.states):
-                size = min(self.limit, row + row // 4 + 16)
-                self.states, self.clocks = _grown(self.states, size), _grown(self.clocks, size)
-                self.history = _grown(self.history, size)
+            self._make_room()
         self.rows[name] = row
         return row
 
-    def remove(self, row: int) -> None:
+    def place(self, names: list[str], rows: list[int]) -> None:
+        """Put saved streams back in their rows, which must lie in order past all others."""
+        for name, row in zip(names, rows, strict=True):
+            self._free += range(len(self.ids), row)
+            self.ids += [""] * (row - len(self.ids)) + [name]
+            self.rows[name] = row
+        self._make_room()
+
+    def refit(self, limit: int, depth: int) -> None:
+        """Carry on with restored streams, or under other rules."""
+        used = self.clocks[: len(self.ids)]
+        self.limit, self._victims = limit, []
+        self.readings = max(
+            self.readings, int(used["touched"][used["seq"] > 0].max(initial=-1)) + 1
+        )
+        used["touched"][self._free] = _NO_VICTIM
+        if depth != self.history.shape[1]:
+            self.history = rehoused(self.history, self.clocks["seq"], depth)
+        while len(self) > limit:
+            self.forget(self._idlest())
+
+    def mark(self, rows: Ints) -> None:
+        if self.changed is not None:
+            self.changed.update(rows.tolist())
+
+    def forget(self, row: int) -> None:
+        """Only between batches: within one, earlier readings still need the row's clock."""
+        self._remove(row)
+        self.clocks["seq"][row], self.clocks["touched"][row] = 0, _NO_VICTIM
+        self.mark(np.array([row]))
+
+    def _remove(self, row: int) -> None:
         del self.rows[self.ids[row]]
         self.ids[row] = ""
         self._free.append(row)
         self.evicted += 1
+
+    def _make_room(self) -> None:
+        if (rows := len(self.ids)) > len(self.states):
+            size = max(rows, min(self.limit, rows + rows // 4 + 16))
+            tables = self.states, self.clocks, self.history
+            self.states, self.clocks, self.history = (_grown(table, size) for table in tables)
 
     def _idlest(self) -> int:
         """The row heard from least lately. One scan finds many, so each costs O(1) on average."""
@@ -78,7 +117,7 @@ class Streams:
                 pairs = zip(touched[rows].tolist(), rows.tolist(), strict=True)
                 self._victims = sorted(pairs, reverse=True)
             when, row = self._victims.pop()
-            if touched[row] == when:
+            if touched[row] == when != _NO_VICTIM:
                 return row
 
 

@@ -13,11 +13,9 @@ from tracker.core.arrays import Floats, Ints
 from tracker.engine.batch import Readings
 from tracker.formats.alphabet import Alphabet
 from tracker.formats.columns import Columns, Record
-from tracker.formats.payloads import Message, Unusable, brief, decode
+from tracker.formats.payloads import MAX_ARRAY_LENGTH, Message, Unusable, brief, decode, too_long
 from tracker.formats.times import Times
 from tracker.formats.values import MAX_ID_LENGTH, stream_id, symbol
-
-MAX_ARRAY_LENGTH = 10_000
 
 
 class Rejection(NamedTuple):
@@ -114,7 +112,7 @@ class Intake:
             raise body.with_traceback(None)
         if isinstance(body, list):
             if len(body) > MAX_ARRAY_LENGTH:
-                raise Unusable("array_too_long", f"the array has over {MAX_ARRAY_LENGTH} items")
+                raise too_long()
             if set(map(type, body)) != {dict}:
                 raise Unusable("malformed", "an array must hold objects, and only those")
             return body

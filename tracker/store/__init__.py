@@ -1,0 +1,1 @@
+"""Saved state, in SQLite. docs/state.md gives the format and the promise that it keeps."""

@@ -1,0 +1,103 @@
+"""The database file: its schema and version, its lock, and what its failures mean to a user."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tracker.errors import TrackerError
+
+VERSION = 1
+APPLICATION = int.from_bytes(b"trkr")
+LOCK_PATIENCE = 2.0  # seconds; a daemon that was just killed may not have gone yet
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE tracks (
+    key INTEGER PRIMARY KEY,
+    name TEXT NOT NULL,
+    meaning TEXT NOT NULL,
+    used INTEGER NOT NULL,
+    evicted INTEGER NOT NULL DEFAULT 0,
+    UNIQUE (name, meaning)
+);
+CREATE TABLE streams (
+    place INTEGER PRIMARY KEY, id TEXT NOT NULL, data BLOB NOT NULL, crc INTEGER NOT NULL
+);
+CREATE TABLE outbox (batch INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE receipts (last INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL);
+PRAGMA application_id = {APPLICATION};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+class DamageError(Exception):
+    """What was read is not what was written."""
+
+
+def connect(path: Path, sync: bool) -> sqlite3.Connection:
+    """The connection holds the file's lock until it closes, or its process dies."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    log = path.with_name(path.name + "-wal")
+    if _size(log) and not _size(path):  # SQLite would delete the log and start afresh.
+        raise DamageError(f"it is missing or empty, though {log.name} is not")
+    db = sqlite3.connect(path, LOCK_PATIENCE, isolation_level=None, check_same_thread=False)
+    try:
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        is_new = _inspect(db, path)
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+        db.execute(f"PRAGMA fullfsync = {sync}")  # macOS does not reach the disk without it.
+        db.execute(f"PRAGMA journal_size_limit = {16 << 20}")
+        db.execute("PRAGMA secure_delete = OFF")  # Where it is on, each estimate is written twice.
+        db.executescript(_SCHEMA if is_new else "BEGIN EXCLUSIVE; COMMIT;")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _inspect(db: sqlite3.Connection, path: Path) -> bool:
+    """Whether the file is new. It only reads, so a file that it refuses stays as it was."""
+    application, version, tables = (
+        db.execute(f"PRAGMA {name}").fetchone()[0]
+        for name in ("application_id", "user_version", "schema_version")
+    )
+    if (application, version, tables) == (0, 0, 0):
+        return True
+    if application != APPLICATION:
+        raise DamageError("it is some other program's database")
+    if version != VERSION:
+        raise TrackerError(f"{path} has format {version}; this release reads {VERSION}. Upgrade it")
+    if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise DamageError(" ".join(verdict.split()))
+    return False
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError, DamageError, UnicodeError) as error:
+        code = getattr(error, "sqlite_errorname", "")
+        if code.startswith("SQLITE_BUSY"):
+            problem = f"another tracker is using {path.parent}"
+            raise TrackerError(
+                f"{problem}; stop it, or give this one its own [state] path"
+            ) from None
+        unwritable = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_READONLY"
+        if isinstance(error, OSError) or code.startswith(unwritable):
+            raise TrackerError(
+                f"cannot save state in {path}: {getattr(error, 'strerror', None) or error}. Is the "
+                "disk full, or the folder read-only? No unsaved reading has been acknowledged"
+            ) from None
+        raise TrackerError(
+            f"{path} is damaged: {error}. It has been left as it is; restore it from a backup, or "
+            "move the folder away to start afresh"
+        ) from None
