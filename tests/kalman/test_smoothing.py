@@ -9,7 +9,8 @@ from tests.support.models import EXAMPLES, assert_close, engine_for, readings
 from tests.support.needs import shared
 from tracker.core.model import Layout
 from tracker.engine import hindsight
-from tracker.engine.engine import Engine, Rules, sequence
+from tracker.engine.engine import Engine, Rules
+from tracker.engine.order import NO_WAITING, sequence
 from tracker.kalman import axes
 
 KINDS = [name for name, model in EXAMPLES.items() if "kalman" in type(model).__module__]
@@ -179,7 +180,9 @@ def test_a_geodetic_track_is_smoothed_as_on_a_local_map(origin, stride):
 def filtered(model, ids):
     rng, engine = np.random.default_rng(6), engine_for(model)
     y, u = 1e-4 * rng.normal(size=(len(ids), 2)), rng.normal(size=(len(ids), model.sizes()[1]))
-    steps = sequence(engine.streams, readings(ids, rng.random(len(ids)).cumsum(), y, u=u)).steps
+    log = readings(ids, rng.random(len(ids)).cumsum(), y, u=u)
+    places = engine.streams.locate(log.ids)
+    steps = sequence(engine.streams, engine.rules, log, *places, NO_WAITING).steps
     return engine.estimator, engine.estimator.step(engine.streams.states, steps, 0.0, 3), steps
 
 

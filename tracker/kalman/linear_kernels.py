@@ -98,6 +98,12 @@ def filter_linear(
             for j in range(n):
                 gaussian[j] += dot(b[j], v)
         overflowed = not all_finite(gaussian)
+        if overflowed:
+            fill(runs, 0.0)
+            if not all_finite(v):
+                fill(v, 0.0)
+                v[-1] = 1.0
+                hold(u[i], v)
         if fresh or overflowed:
             copy(prior, gaussian, size)
 
