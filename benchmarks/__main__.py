@@ -3,5 +3,5 @@
 import sys
 from importlib import import_module
 
-for name in sys.argv[1:] or ["kernel", "daemon"]:
+for name in sys.argv[1:] or ["kernel", "daemon", "untuned"]:
     import_module(f"benchmarks.{name}").run()

@@ -179,3 +179,16 @@ def test_a_model_is_immutable(model):
         with pytest.raises(AttributeError, match="immutable"):
             setattr(model, key, value)
         assert not (isinstance(value, np.ndarray) and value.flags.writeable)
+
+
+@every_kind
+@pytest.mark.parametrize("poison", [np.nan, np.inf])
+def test_a_numerical_failure_resets_one_stream_and_touches_no_other(model, poison):
+    log, engine, twin = simulated(model, 2, 20), engine_for(model), engine_for(model)
+    early, late = np.flatnonzero(log.t <= log.t[9]), np.flatnonzero(log.t > log.t[9])
+    engine.step(log.take(early)), twin.step(log.take(early))
+    engine.streams.states[engine.streams.rows["0"], 1:] = poison
+    after, other = engine.step(log.take(late)), np.arange(10, 20)
+    assert after.status[0] == "reset"
+    assert all(np.isfinite(part).all() for part in after.take(9).arrays().values())
+    assert_identical(after.take(other), twin.step(log.take(late)).take(other))

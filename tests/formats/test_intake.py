@@ -100,3 +100,10 @@ def test_spellings_of_one_time(stamp, keys):
     taken = take(good, {"t": True, "value": 1}, {"value": 1}, time="t", **keys)
     assert taken.readings.t.tolist() == [1741079730.25]
     assert [r.reason for r in taken.rejections] == ["bad_time"] * 2
+
+
+def test_arrival_settles_the_hour_that_comes_twice_in_autumn():
+    track = Track(name="t", model=RandomWalk(), topic="in", time="t", timezone="Europe/Berlin")
+    first, body = 1761438600, b'{"t": "2025-10-26T02:30:00", "value": 1}'
+    taken = Intake(track).take([Message(body, "in", t + 2) for t in (first, first + 3600)])
+    assert taken.readings.t.tolist() == [first, first + 3600]

@@ -28,4 +28,3 @@ LEARNING = {
     "untuned_sensor": learning(tracker.ConstantVelocity, process_std=0.2, piecewise=True),
     "untuned_process": learning(tracker.ConstantAcceleration, measurement_std=1, decay=0.3),
 }
-EXAMPLES = {}

@@ -4,7 +4,6 @@ import numpy as np
 
 import tracker
 from tests.hmm import examples as hmm
-from tests.kalman import examples as kalman
 from tracker.core.model import Layout
 from tracker.engine.batch import Readings
 from tracker.engine.engine import Engine, Rules
@@ -44,7 +43,6 @@ EXAMPLES = {
     "continuous_linear_gaussian": tracker.ContinuousLinearGaussian(
         drift=[[0, 1], [-0.5, -0.3]], diffusion=[[0.1, 0], [0, 0.4]], **SYSTEM
     ),
-    **kalman.EXAMPLES,
     **hmm.EXAMPLES,
     "markov_chain": tracker.MarkovChain(
         order=2, transition=[[0.98, 0.02], [0.3, 0.7], [0.6, 0.4], [0.03, 0.97]]

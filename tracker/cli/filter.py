@@ -16,7 +16,7 @@ def command(
     settings = load(config)
     tracks = [settings.only(track)] if names_table(output) else settings.select(track)
     engines = {each.name: settings.engine(each) for each in tracks}
-    intakes, tally = list(map(Intake, tracks)), Tally(log, tracks)
+    intakes, tally = list(map(Intake, tracks)), Tally(log, tracks, prefix=settings.broker.prefix)
     with replacing(output) as file:
         results = Results(file, names_table(output), engines, tally)
         for messages in tally.batches():

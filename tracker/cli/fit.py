@@ -45,7 +45,7 @@ def command(
     keep_apart(output, log)
     settings, sizes = load(config), _sizes(states)
     chosen = settings.only(track)
-    tally = Tally(log, [chosen], *filter(None, [label]))
+    tally = Tally(log, [chosen], *filter(None, [label]), prefix=settings.broker.prefix)
     readings, words, labels = read_examples(tally, chosen, label)
     fixed = tuple(key.strip() for keys in fix or () for key in keys.split(","))
     with replacing(output) as file:  # It opens first, so that a bad path costs no fit.

@@ -19,7 +19,7 @@ def command(
     settings = load(config)
     tracks = [settings.only(track)] if names_table(output) else settings.select(track)
     engines = {each.name: settings.engine(each) for each in tracks}
-    intakes, tally = list(map(Intake, tracks)), Tally(log, tracks)
+    intakes, tally = list(map(Intake, tracks)), Tally(log, tracks, prefix=settings.broker.prefix)
     batches = [
         [taken[:2] for taken in tally.take(intakes, messages)] for messages in tally.batches()
     ]

@@ -86,6 +86,10 @@ class Track(Struct, frozen=True, kw_only=True):
         return (self.id,) if isinstance(self.id, str) else self.id
 
     @property
+    def topics(self) -> tuple[str, ...]:
+        return (self.topic,)
+
+    @property
     def paths(self) -> tuple[str, ...]:
         """All that the track reads from a message or a row."""
         named = *self.id_paths, self.time, *self.fields, *self.inputs, self.std_field, *self.where

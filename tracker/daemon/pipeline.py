@@ -24,7 +24,7 @@ class Pipeline:
         self.complaints = Complaints()
         tracks = config.tracks.items()
         self.lanes = {name: Lane(config, each, metrics, self.complaints) for name, each in tracks}
-        self.filters = disjoint(Pattern(track.topic).filter for _, track in tracks)
+        self.filters = disjoint(Pattern(x).filter for _, track in tracks for x in track.topics)
         self.shortest_silence = min(lane.watch.shortest for lane in self.lanes.values())
         self._metrics, self._outputs = metrics, Outputs(config.broker.prefix)
         self._unswept: list[Lane] = []
@@ -82,7 +82,7 @@ class Pipeline:
     def shed(self, messages: list[Message]) -> None:
         topics = [m.topic or "" for m in messages if not self._outputs.match(m.topic or "")]
         for name, lane in self.lanes.items():
-            if count := sum(map(bool, map(lane.intake.pattern.match, topics))):
+            if count := sum(map(lane.intake.reads, topics)):
                 self._metrics.rejected[name, "overload"] += count
                 text = "%s: shedding QoS 0 messages, which come faster than they can be filtered"
                 self.complaints.warn((name, "overload"), text, name)

@@ -66,7 +66,7 @@ class Service:
     def _describe(self) -> None:
         for track in self.config.tracks.values():
             estimates = f"{self.config.broker.prefix}/{track.name}/+/estimate"
-            log.info("%s: %s -> %s", track.name, track.topic, estimates)
+            log.info("%s: %s -> %s", track.name, ", ".join(track.topics), estimates)
 
     async def _reload_when_asked(self, link: Link, pump: Pump, store: Store | None) -> None:
         while await self._reload.wait():

@@ -6,7 +6,7 @@ import numpy as np
 
 from tracker.core.arrays import Bools, Floats, Ints
 from tracker.core.model import Layout, Model, Outcome, Steps
-from tracker.core.status import OK, STALE
+from tracker.core.status import OK, RESET, STALE
 from tracker.engine.batch import Estimates, Readings
 from tracker.engine.clocks import DEFERRED, REWIND, swap_states
 from tracker.engine.history import Entries, remember
@@ -63,6 +63,27 @@ class Engine:
         self.step(Readings([], none, none, y, u, none))
 
     def filter(self, steps: Steps) -> Outcome:
+        """A step that leaves its stream's numbers in ruins is taken again, as its first."""
+        outcome = self._apply(steps)
+        if np.isfinite(outcome.snapshots).all():
+            return outcome
+        ruined, restarted = ~np.isfinite(outcome.snapshots).all(axis=1), set()
+        for i in np.flatnonzero(np.isin(steps.rows, steps.rows[ruined])).tolist():
+            one = steps.take(slice(i, i + 1))
+            if steps.rows[i] in restarted:
+                again = self._apply(one)
+                ruined[i] = not np.isfinite(again.snapshots).all()
+            elif not ruined[i]:
+                continue
+            if ruined[i]:
+                restarted.add(steps.rows[i])
+                again = self._apply(one._replace(dt=np.full(1, np.nan)))
+                again.status[0] = RESET
+            for part, value in zip(outcome, again, strict=True):
+                part[i] = value[0]
+        return outcome
+
+    def _apply(self, steps: Steps) -> Outcome:
         rules = self.rules
         return self.estimator.step(self.streams.states, steps, float(rules.gate), rules.reset_after)
 

@@ -59,9 +59,13 @@ class Columns:
                 table[table == float(sentinel)] = math.nan
         return table
 
-    def times(self, path: str, times: Times) -> Floats:
+    def times(self, path: str, times: Times, arrival: Floats) -> Floats:
+        """`arrival` tells which is meant of a local hour that comes twice."""
         t = times.numbers(self.values(path))
-        return np.array(self.convert(path, times.seconds, math.nan)) if t is None else t
+        if t is None:
+            arrivals = iter(arrival.tolist())
+            t = np.array(self.convert(path, lambda x: times.seconds(x, next(arrivals)), math.nan))
+        return t
 
     def ids(self, paths: Sequence[str]) -> list[str]:
         parts = [self.convert(path, stream_id, "") for path in paths]

@@ -44,6 +44,9 @@ class Intake:
             for path, wanted in track.where.items()
         }
 
+    def reads(self, topic: str) -> bool:
+        return bool(self.pattern.match(topic))
+
     def take(self, messages: Sequence[Message]) -> Taken:
         """Messages on other topics are passed over. One with no topic is for this track."""
         origins, names, records, rejections = self._unpack(messages)
@@ -55,12 +58,16 @@ class Intake:
         track, columns = self.track, Columns(records)
         ids = columns.ids(track.id_paths) if track.id_paths else names
         y = self._fields(columns)
-        t = columns.times(track.time, self.times) if track.time else np.full(len(y), math.nan)
+        arrival = np.array([messages[i].arrival for i in origins], float)
+        t = (
+            columns.times(track.time, self.times, arrival)
+            if track.time
+            else np.full(len(y), math.nan)
+        )
         u = columns.table(track.inputs, track.missing)
         std = np.full(len(y), math.nan)
         if track.std_field:
             std = columns.table([track.std_field], track.missing).reshape(-1)
-        arrival = np.array([messages[i].arrival for i in origins], float)
         readings = Readings(ids, t, arrival, y, u, std)
         where = np.array(origins, np.int64)
         if faults := columns.faults:

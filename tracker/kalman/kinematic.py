@@ -37,6 +37,7 @@ class Kinematic(Model):
     noises are in metres. The state is all values, then all rates, then all accelerations.
     """
 
+    structural = ("geodetic",)
     order: ClassVar[int]  # states per field
 
     def __init__(

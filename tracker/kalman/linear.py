@@ -37,6 +37,7 @@ _AXES = {
 class _Linear(Model):
     """The parameters that the discrete and the continuous model share."""
 
+    structural = ("observation", "observation_offset")  # They say what the state stands for.
     observation: Floats | None
     observation_cov: Floats | None
     control: Floats | None
