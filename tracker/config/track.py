@@ -51,6 +51,7 @@ class Track(Struct, frozen=True, kw_only=True):
     lag: int = _RULES.lag
     output_format: str = "json"
     retain: bool = False
+    home_assistant: bool = False
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[\w-]+", self.name) or self.name == "status":
@@ -70,6 +71,8 @@ class Track(Struct, frozen=True, kw_only=True):
             problem = f'{self.encoding!r} is unknown; name one such as "cp1252"'
             raise ParameterError("encoding", problem) from None
         checks.choice("output_format", self.output_format, ("json", "msgpack"))
+        if self.home_assistant and self.output_format != "json":
+            raise ParameterError("home_assistant", "needs JSON estimates; remove `output_format`")
         if self.predict:
             checks.positive("predict", self.predict)
         if self.time_unit is not None:

@@ -25,7 +25,7 @@ def _advance(belief: Floats, T: Floats, result: Floats) -> None:
     for c in range(C):
         total += belief[c]
     for c in range(C):
-        if belief[c] > 0.0:
+        if belief[c] != 0.0:
             for s in range(S):
                 result[c * S % C + s] += belief[c] / total * T[c, s]
 
