@@ -2,6 +2,7 @@
 
 import math
 from itertools import repeat
+from time import perf_counter
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Lane:
         self.meaning = meaning(track, self.engine)
 
     def process(self, messages: list[Message], doubts: Doubts) -> list[Outgoing]:
+        stages, start = self._metrics.stages, perf_counter()
         readings, origins, _, rejections = self.intake.take(messages)
         self._metrics.ignored[self.track.name,] += self.intake.ignored
         self.intake.ignored = 0
@@ -50,15 +52,22 @@ class Lane:
             news = self._news(readings.ids, origins.tolist(), doubts)
             self._metrics.measurements[self.track.name][DUPLICATE] += len(origins) - len(news)
             readings, origins = readings.take(news), origins[news]
+        decoded = perf_counter()
+        stages["decode"] += decoded - start
         if not readings.ids:
             return []
         if self.track.time:
             self._metrics.age.observe((readings.arrival - readings.t).tolist())
         readings, source = with_repeats(self.engine, readings)
         estimates = self.engine.step(readings)
+        filtered = perf_counter()
+        stages["filter"] += filtered - decoded
+        self._metrics.p_values[self.track.name].observe(estimates.p_value.tolist())
         self._explain_silence(estimates)
         shown = _latest(estimates, origins[source], readings.arrival)
-        return self._publications(estimates, shown, readings.arrival)
+        outgoing = self._publications(estimates, shown, readings.arrival)
+        stages["encode"] += perf_counter() - filtered
+        return outgoing
 
     def sweep(self, now: float) -> list[Outgoing]:
         return [

@@ -17,11 +17,12 @@ from tracker.engine.streams import Streams
 
 _SECONDS = [float(f"{digit}e{power}") for power in range(-5, 1) for digit in (5, 10, 25)]
 _AGES = [0.01, 0.1, 0.5, 1, 5, 15, 60, 300, 3600, 86400]
+_P_VALUES = [0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 1]
 
 
 class Histogram:
-    def __init__(self, name: str, meaning: str, bounds: Sequence[float]) -> None:
-        self._name, self._meaning, self._bounds = name, meaning, np.array(bounds, float)
+    def __init__(self, bounds: Sequence[float]) -> None:
+        self._bounds = np.array(bounds, float)
         self._counts, self._sum = np.zeros(len(bounds) + 1, np.int64), 0.0
         self._recent: list[float] = []
 
@@ -37,11 +38,11 @@ class Histogram:
         self._counts += np.bincount(self._bounds.searchsorted(values), minlength=len(self._counts))
         self._sum += values.sum()
 
-    def family(self) -> Metric:
+    def series(self) -> tuple[list[tuple[str, int]], float]:
+        """The count at or under each bound, and the sum."""
         self._fold()
         edges = [*map(str, self._bounds), "+Inf"]
-        buckets = list(zip(edges, self._counts.cumsum().tolist(), strict=True))
-        return HistogramMetricFamily(self._name, self._meaning, buckets, self._sum)
+        return list(zip(edges, self._counts.cumsum().tolist(), strict=True)), self._sum
 
 
 class Metrics(Collector):
@@ -53,16 +54,10 @@ class Metrics(Collector):
         self.ignored: Counter[tuple[str]] = Counter()  # by track
         self.unpublished: Counter[tuple[str]] = Counter()  # by reason
         self.connected, self.reconnects = False, 0
-        self.commit = Histogram("tracker_commit_seconds", "Saving one batch.", _SECONDS)
-        self.latency = Histogram(
-            "tracker_latency_seconds", "From reading a message to writing its estimate.", _SECONDS
-        )
-        self.age = Histogram(
-            "tracker_measurement_age_seconds", "From a sensor's own time to arrival.", _AGES
-        )
-        self.batch_size = Histogram(
-            "tracker_batch_size", "Messages filtered in one call.", [2**k for k in range(11)]
-        )
+        self.stages = {"decode": 0.0, "filter": 0.0, "encode": 0.0}  # seconds
+        self.commit, self.latency = Histogram(_SECONDS), Histogram(_SECONDS)
+        self.age, self.batch_size = Histogram(_AGES), Histogram([2**k for k in range(11)])
+        self.p_values: dict[str, Histogram] = {}  # by track
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
@@ -71,6 +66,7 @@ class Metrics(Collector):
         self.streams = streams
         for track in streams:
             self.measurements.setdefault(track, np.zeros(len(STATUS_NAMES), np.int64))
+            self.p_values.setdefault(track, Histogram(_P_VALUES))
             self.rejected[track, "malformed"] += 0  # A rate needs a series to start from.
 
     def collect(self) -> Iterator[Metric]:
@@ -113,11 +109,28 @@ class Metrics(Collector):
         )
         yield counter("tracker_reconnects", "Connections after the first.", self.reconnects)
         yield gauge("tracker_broker_connected", "1 while subscribed.", self.connected)
-        for histogram in self.latency, self.age, self.batch_size, self.commit:
-            yield histogram.family()
+        yield _filled(
+            counter("tracker_stage_seconds", "Time spent on batches, by stage.", labels=["stage"]),
+            {(stage,): seconds for stage, seconds in self.stages.items()},
+        )
+        yield from self._histograms()
+
+    def _histograms(self) -> Iterator[Metric]:
+        for name, meaning, histogram in (
+            ("latency_seconds", "From reading a message to writing its estimate.", self.latency),
+            ("measurement_age_seconds", "From a sensor's own time to arrival.", self.age),
+            ("batch_size", "Messages filtered in one call.", self.batch_size),
+            ("commit_seconds", "Saving one batch.", self.commit),
+        ):
+            yield HistogramMetricFamily(f"tracker_{name}", meaning, *histogram.series())
+        meaning = "The readings' p-values, which are uniform when the model fits."
+        fit = HistogramMetricFamily("tracker_p_value", meaning, labels=["track"])
+        for track, histogram in self.p_values.items():
+            fit.add_metric([track], *histogram.series())
+        yield fit
 
 
-def _filled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[Any, int]) -> Metric:
+def _filled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[Any, float]) -> Metric:
     for labels, value in values.items():
         family.add_metric(labels, value)
     return family
