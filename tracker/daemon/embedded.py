@@ -36,8 +36,13 @@ class EmbeddedBroker:
             log.warning("the embedded broker has died; starting it again")
         if not self._process or self._process.returncode is not None:
             await self._start()
-        if client_id:
-            await redelivery.rewind(self._own_url(), self._login, client_id)
+            await self.put_in_order(None, rewind=True)  # for the users' subscribers too
+        elif client_id:
+            await self.put_in_order(client_id, rewind=True)
+
+    async def put_in_order(self, client_id: str | None, *, rewind: bool) -> None:
+        async with redelivery.visit(self._own_url(), self._login) as client:
+            await redelivery.put_in_order(client, client_id, rewind=rewind)
 
     async def stop(self) -> None:
         if self._process and self._process.stdin:

@@ -13,10 +13,10 @@ from paho.mqtt.properties import Properties
 
 from tracker.config.service import Broker
 from tracker.config.topics import Outputs
+from tracker.daemon.carrier import Carrier
 from tracker.daemon.clients import client_for
 from tracker.daemon.embedded import EmbeddedBroker
 from tracker.daemon.metrics import Metrics
-from tracker.daemon.pump import Pump
 from tracker.daemon.queues import MAX_BATCH
 from tracker.daemon.wire import Wire
 from tracker.errors import TrackerError
@@ -38,23 +38,25 @@ class RefusedError(TrackerError):
 
 
 class Link:
+    """A daemon's link. Its session lasts if it has a store, in which it keeps its id."""
+
     def __init__(
         self,
         broker: Broker,
-        pump: Pump,
+        carrier: Carrier,
         metrics: Metrics,
-        store: Store | None,
-        embedded: EmbeddedBroker | None,
+        store: Store | None = None,
+        embedded: EmbeddedBroker | None = None,
     ) -> None:
         self.subscribed = asyncio.Event()
-        self._broker, self._pump, self._metrics = broker, pump, metrics
+        self._broker, self._carrier, self._metrics = broker, carrier, metrics
         self._store, self._embedded = store, embedded
-        self._status = Outputs(broker.prefix).status
         self._delay, self._has_served = FIRST_DELAY, False
         self._reconfigured = asyncio.Event()
+        self._status: str | None = Outputs(broker.prefix).status
         # Without saved state a lasting session would only pile up, as no later run could claim it.
         self._client_id = broker.client_id or (store.client_id() if store else None)
-        self._filters: list[str] = store.setting("filters", []) if store else []
+        self._held: list[str] = store.setting("filters", []) if store else []
 
     def resubscribe(self) -> None:
         self._reconfigured.set()
@@ -63,8 +65,7 @@ class Link:
         """Until cancelled. A refusal ends it only at the start, when someone is there to see."""
         while True:
             try:
-                if self._embedded:
-                    await self._embedded.prepare(self._client_id)
+                await self._prepare()
                 # The embedded broker speaks only 3.1.1.
                 if self._embedded or not await self._session(mqtt5=True):
                     await self._session(mqtt5=False)
@@ -73,14 +74,24 @@ class Link:
                     raise
                 text = "no connection to the broker at %s: %s; trying again"
                 kind = "link", isinstance(error, TrackerError)
-                self._pump.pipeline.complaints.warn(kind, text, self._broker.address(), error)
+                self._carrier.complaints.warn(kind, text, self._broker.address(), error)
             await asyncio.sleep(self._delay * random.uniform(0.5, 1.0))
             self._delay = min(2 * self._delay, LONGEST_DELAY)
+
+    async def _adjust(self) -> None:
+        """After each change of subscriptions."""
+        if self._embedded:
+            await self._embedded.put_in_order(self._client_id, rewind=False)
+
+    async def _prepare(self) -> None:
+        """Before each connection."""
+        if self._embedded:
+            await self._embedded.prepare(self._client_id)
 
     async def _session(self, mqtt5: bool) -> bool:
         """Serve until the connection ends. Returns False if the broker does not speak MQTT 5."""
         client = client_for(self._broker, **self._options(mqtt5))
-        wire = Wire(client, mqtt5, self._pump.on_read, self._pump.wake)
+        wire = Wire(client, mqtt5, self._carrier.on_read, self._carrier.wake)
         try:
             try:
                 await _while_open(wire, client.__aenter__())
@@ -103,10 +114,11 @@ class Link:
             self._metrics.connected = False
             self.subscribed.clear()
             wire.drop()
-            self._pump.disconnect()
+            self._carrier.disconnect()
 
     def _options(self, mqtt5: bool) -> dict[str, Any]:
-        lasting, will = bool(self._client_id), aiomqtt.Will(self._status, "offline", 1, True)
+        lasting = bool(self._client_id)
+        will = aiomqtt.Will(self._status, "offline", 1, True) if self._status else None
         options = {"identifier": self._client_id, "will": will, "keepalive": KEEPALIVE}
         if not mqtt5:
             return options | {"clean_session": not lasting}
@@ -117,14 +129,14 @@ class Link:
         return options | {"protocol": version, "properties": properties, "clean_start": not lasting}
 
     async def _serve(self, client: aiomqtt.Client, wire: Wire) -> None:
-        if self._client_id and self._filters and not wire.session_present:
+        if self._client_id and self._held and not wire.session_present:
             log.warning(
                 "the broker has forgotten this session, and any readings that it held for it"
             )
         try:
-            self._pump.connect(wire)
-            await _while_open(wire, self._subscribe(client))
-            await _while_open(wire, client.publish(self._status, "online", qos=1, retain=True))
+            self._carrier.connect(wire)
+            await _while_open(wire, self._subscribe(client, again=True))
+            await _while_open(wire, self._announce(client, "online"))
             version = "5" if wire.mqtt5 else "3.1.1"
             log.info("connected to %s with MQTT %s", self._broker.address(), version)
             self._metrics.reconnects += self._has_served
@@ -145,29 +157,34 @@ class Link:
         try:
             while await self._reconfigured.wait():
                 self._reconfigured.clear()
-                if self._pump.pipeline.filters != self._filters:
-                    await self._subscribe(client)
+                await self._subscribe(client, again=False)
         finally:
             timer.cancel()
 
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        filters = self._pump.pipeline.filters
-        if obsolete := sorted(set(self._filters) - set(filters)):
+    async def _subscribe(self, client: aiomqtt.Client, again: bool) -> None:
+        """Bring the session's subscriptions in line; with `again`, also those that it holds."""
+        qos, held, wanted = self._broker.qos, self._held, list(self._carrier.filters)
+        if obsolete := sorted(set(held) - set(wanted)):
             await client.unsubscribe(obsolete)
-        if self._store and filters != self._filters:
-            self._store.set("filters", filters)
-        self._filters = filters
-        answers = await client.subscribe([(topic, self._broker.qos) for topic in filters])
-        for topic, answer in zip(filters, answers, strict=True):
-            if getattr(answer, "is_failure", False):
+        self._held = wanted
+        if self._store and wanted != held:  # Noted first, so that none is left behind unknown.
+            self._store.set("filters", wanted)
+        topics = [topic for topic in wanted if again or topic not in held]
+        answers: Any = await client.subscribe([(topic, qos) for topic in topics]) if topics else ()
+        for topic, answer in zip(topics, answers, strict=True):
+            if answer.is_failure:
                 raise RefusedError(f"the broker refused the subscription to {topic!r}: {answer}")
-            if getattr(answer, "value", answer) < self._broker.qos:  # type: ignore[operator]
+            if answer.value < qos:
                 log.warning("the broker grants only QoS 0 for %r, so readings can be lost", topic)
+        await self._adjust()
+
+    async def _announce(self, client: aiomqtt.Client, status: str) -> None:
+        if self._status:
+            await client.publish(self._status, status, qos=1, retain=True)
 
     async def _leave(self, client: aiomqtt.Client) -> None:
-        if not self._pump.failure.done():
-            await self._pump.drain()
-        await client.publish(self._status, "offline", qos=1, retain=True)
+        await self._carrier.drain()
+        await self._announce(client, "offline")
         await client.__aexit__(None, None, None)
 
 

@@ -6,6 +6,7 @@ from tracker.formats.payloads import MAX_PAYLOAD_BYTES, Message, Unusable
 
 PUBLISH, PUBACK = 3, 4
 RETAIN, QOS_1, DUP = 1, 2, 8  # bits of a PUBLISH's first byte
+DISCONNECT = b"\xe0\0"
 
 _HEADROOM = 1 << 17  # more than a topic and a packet id can take
 _TOO_LARGE = Unusable("too_large", f"the payload is over {MAX_PAYLOAD_BYTES} bytes")

@@ -12,27 +12,23 @@ import math
 import time
 from collections.abc import Callable, Sequence
 
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.reasoncodes import ReasonCode
-
 from tracker.daemon import packets
+from tracker.daemon.carrier import Carrier
 from tracker.daemon.metrics import Metrics
 from tracker.daemon.packets import Parsed
 from tracker.daemon.pipeline import Pipeline
-from tracker.daemon.queues import Inbox, Outbox, Outgoing
+from tracker.daemon.queues import OVERFLOW, Inbox, Outgoing
 from tracker.daemon.receipts import Receipt, Receipts
 from tracker.daemon.wire import Wire
 from tracker.store.store import Store
 
 SETTLING = 1.0  # seconds after connecting in which the broker hands over what it has kept
-MAX_WINDOW = 1024  # unconfirmed publications, unless the broker allows fewer
-MAX_PACKET = 1 << 20  # bytes, unless the broker allows fewer
 
 
-class Pump:
+class Pump(Carrier):
     def __init__(self, pipeline: Pipeline, store: Store | None, metrics: Metrics, qos: int) -> None:
-        self.pipeline, self.inbox, self.outbox = pipeline, Inbox(), Outbox(qos)
-        self._store, self._metrics, self._loop = store, metrics, asyncio.get_running_loop()
+        super().__init__(metrics, qos)
+        self.pipeline, self.inbox, self._store = pipeline, Inbox(), store
         self.failure: asyncio.Future[None] = self._loop.create_future()
         self._receipts = Receipts(store.receipts() if store else ())
         for batch, saved in store.outbox() if store else ():
@@ -40,37 +36,35 @@ class Pump:
                 ((t, payload, retain, math.nan) for t, payload, retain, *_ in saved), batch
             )
         self._tidied = self.outbox.unconfirmed  # The store has no batch before this one.
-        self._wire: Wire | None = None
-        self._window, self._largest, self._settled = 0, 0, math.inf
+        self._settled = math.inf
         self._due = self._sweeping = self._stopping = False
         self._idle = asyncio.Event()
         metrics.queues = {"in": self.inbox, "out": self.outbox}
 
+    @property
+    def filters(self) -> Sequence[str]:
+        return self.pipeline.filters
+
     def connect(self, wire: Wire) -> None:
-        self._wire, self._settled = wire, time.monotonic() + SETTLING
-        # One place is kept for the status message, which goes through the client.
-        offered = getattr(wire.offer, "ReceiveMaximum", MAX_WINDOW)
-        self._window = max(1, min(MAX_WINDOW, offered - 1))
-        self._largest = min(MAX_PACKET, getattr(wire.offer, "MaximumPacketSize", MAX_PACKET))
+        self._settled = time.monotonic() + SETTLING
         self._receipts.connect()
-        self.wake()
+        super().connect(wire)
 
     def disconnect(self) -> None:
         """The broker may have lost what it had sent, so as much as can be is still taken in."""
-        self.outbox.disconnect()
-        while self._wire and self.inbox and not self.outbox.full and not self.failure.done():
+        while self._wire and self._can_take() and not self.failure.done():
             self._guarded(self._take_batch)
-        self._wire = None
+        super().disconnect()
         self.inbox.disconnect()
         self._idle.set()
 
     def on_read(self, parsed: Parsed) -> None:
-        for packet_id, code in parsed.refused.items():
-            self._unpublished(self.outbox.topic(packet_id), _reason(code))
-        self.outbox.confirm(parsed.confirmed)
-        if not self._stopping and (shed := self.inbox.add(parsed.messages, parsed.tickets)):
+        lasting = self._store is not None
+        if not self._stopping and (
+            shed := self.inbox.add(parsed.messages, parsed.tickets, lasting)
+        ):
             self.pipeline.shed(shed)
-        self.wake()
+        super().on_read(parsed)
 
     def wake(self) -> None:
         if not self._due:
@@ -89,7 +83,7 @@ class Pump:
     async def drain(self) -> None:
         """Take in no more, and wait until the rest has gone out or the connection is lost."""
         self._stopping = True
-        if self._wire:
+        if self._wire and not self.failure.done():
             self._idle.clear()
             self.wake()
             await self._idle.wait()
@@ -111,26 +105,20 @@ class Pump:
         if self._can_sweep():
             outgoing, self._sweeping = self.pipeline.sweep(time.time())
             self._save(outgoing, ())
-        publications, arrivals, dropped = self.outbox.launch(
-            self._window, wire.mqtt5, self._largest
-        )
-        for topic in dropped:
-            self._unpublished(topic, "Packet too large")
-        if publications or acknowledgements:
-            wire.send(publications + acknowledgements)
-            now = time.time()
-            self._metrics.latency.observe([now - arrival for arrival in arrivals])
+        self._send(wire, acknowledgements)
         if self._can_take() or self._can_sweep() or self.outbox.can_launch(self._window):
             self.wake()
         elif not (self.inbox or self.outbox or wire.congested):
             self._idle.set()
+            if self.inbox.overflowed and not self._stopping:
+                wire.hang_up(OVERFLOW)
 
     def _can_take(self) -> bool:
         return bool(self.inbox) and not self.outbox.full
 
     def _can_sweep(self) -> bool:
         """Silence is judged only with little waiting, or a backlog would look like dead sensors."""
-        busy = self.inbox or self.outbox.full or self._stopping
+        busy = self.inbox or self.inbox.overflowed or self.outbox.full or self._stopping
         return self._sweeping and not busy and time.monotonic() >= self._settled
 
     def _take_batch(self) -> bytes:
@@ -152,15 +140,3 @@ class Pump:
     def _tidy(self) -> None:
         """Drop from the store what the broker has confirmed, so that it is not sent again."""
         self._save([], ())
-
-    def _unpublished(self, topic: bytes, reason: str) -> None:
-        self._metrics.unpublished[reason,] += 1
-        text = "the broker refuses the message on %r: %s"
-        self.pipeline.complaints.warn(("refused", reason), text, topic.decode(), reason)
-
-
-def _reason(code: int) -> str:
-    try:
-        return str(ReasonCode(PacketTypes.PUBACK, identifier=code))
-    except (KeyError, ValueError):
-        return f"code {code}"

@@ -13,32 +13,38 @@ from tracker.formats.payloads import Message
 MAX_BATCH, MAX_BATCH_BYTES = 1024, 1 << 20
 MAX_INBOX, MAX_INBOX_BYTES = 50_000, 64 << 20
 MAX_OUTBOX = 4096
+OVERFLOW = "it sent more than can be held, so the rest is being asked for again"
 
 Outgoing = tuple[bytes, bytes, bool, float]  # topic, payload, retain, its cause's arrival or NaN
 
 
 class Inbox:
-    """The broker limits the messages that await an acknowledgement. The others are shed here."""
+    """When it is full, QoS 0 messages are shed.
+
+    A broker should limit the others to its window, but Mosquitto 2.0.11 sends its whole queue. Then
+    the inbox has `overflowed`: it passes over all that follows, unacknowledged, and the broker
+    sends that again on the next connection.
+    """
 
     def __init__(self) -> None:
         self._messages: list[Message] = []
         self._tickets: list[Ticket] = []
-        self._bytes = 0
+        self._bytes, self.overflowed = 0, False
 
     def __len__(self) -> int:
         return len(self._messages)
 
-    def add(self, messages: list[Message], tickets: list[Ticket]) -> list[Message]:
-        """Returns those that it had to shed."""
-        shed: list[Message] = []
-        if len(self) >= MAX_INBOX or self._bytes >= MAX_INBOX_BYTES:
-            keep = [bool(packet_id) for _, packet_id in tickets]
-            shed = [message for message, kept in zip(messages, keep, strict=True) if not kept]
-            messages, tickets = list(compress(messages, keep)), list(compress(tickets, keep))
+    def add(self, messages: list[Message], tickets: list[Ticket], lasting: bool) -> list[Message]:
+        """Returns those that are lost. Without a `lasting` session, none comes again."""
+        if self.overflowed or len(self) >= MAX_INBOX or self._bytes >= MAX_INBOX_BYTES:
+            self.overflowed |= any(packet_id for _, packet_id in tickets)
+            return list(
+                compress(messages, (not (lasting and packet_id) for _, packet_id in tickets))
+            )
         self._messages += messages
         self._tickets += tickets
         self._bytes += sum(_sizes(messages))
-        return shed
+        return []
 
     def take(self) -> tuple[list[Message], list[Ticket]]:
         totals = list(accumulate(_sizes(self._messages[:MAX_BATCH])))
@@ -53,7 +59,7 @@ class Inbox:
         keep = [not packet_id for _, packet_id in self._tickets]
         self._messages = list(compress(self._messages, keep))
         self._tickets = list(compress(self._tickets, keep))
-        self._bytes = sum(_sizes(self._messages))
+        self._bytes, self.overflowed = sum(_sizes(self._messages)), False
 
 
 def _sizes(messages: list[Message]) -> list[int]:

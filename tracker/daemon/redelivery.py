@@ -1,14 +1,19 @@
-"""Make nats-server send a session's unacknowledged messages first, as MQTT says it should.
+"""Make nats-server deliver a session's messages in order, as MQTT says it should.
 
-Left alone, it sends them only after its 30 s `ack_wait`. Newer readings overtake them, and they are
-then late. Each subscription is a JetStream consumer, and resetting that puts it back to the oldest
-message that was not acknowledged. The names below are internal to the server, whose version is
-therefore pinned.
+Left alone, it holds some back for its 30 s `ack_wait`. Newer readings overtake them, and they are
+then late. That happens to those that an earlier connection had not acknowledged, and to those that
+find the session's window full, since each subscription may fill all of it.
+
+Each subscription is a JetStream consumer, which can be reset and given a smaller window. The names
+below are internal to the server, whose version is therefore pinned.
 """
 
 import hashlib
 import json
 import string
+from collections import defaultdict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import Any
 
 import nats.errors
@@ -16,41 +21,54 @@ from nats.aio.client import Client
 
 from tracker.errors import TrackerError
 
-_STREAM = "$MQTT_msgs"
+MQTT_STREAM = "$MQTT_msgs"
+WINDOW = 1024  # the server's default for a session
 _DIGITS = string.digits + string.ascii_uppercase + string.ascii_lowercase
-_NO_STREAM = 10059  # No MQTT client has ever connected.
+_NOT_FOUND = 404  # No MQTT client has ever connected, or this one has just left.
 
 
-async def rewind(url: str, login: dict[str, Any], client_id: str) -> None:
-    session = "".join(
-        _DIGITS[byte % 62] for byte in hashlib.sha256(client_id.encode()).digest()[:8]
-    )
-    client = Client()
+async def put_in_order(client: Client, client_id: str | None, *, rewind: bool) -> None:
+    """Share out the window of one session, or with None of each. Raises nats.errors.Error.
 
-    async def ask(subject: str, body: bytes = b"") -> dict[str, Any]:
-        answer = json.loads((await client.request(f"$JS.API.CONSUMER.{subject}", body, 30)).data)
-        if "error" in answer and answer["error"].get("err_code") != _NO_STREAM:
+    `rewind` goes back to the oldest message that is not acknowledged. Do so while disconnected.
+    """
+
+    async def ask(subject: str, **body: Any) -> dict[str, Any]:
+        request = f"$JS.API.CONSUMER.{subject}", json.dumps(body).encode()
+        answer = json.loads((await client.request(*request, timeout=10)).data)
+        if "error" in answer and answer["error"].get("code") != _NOT_FOUND:
             raise nats.errors.Error(answer["error"].get("description"))
         return answer
 
+    digest = hashlib.sha256(client_id.encode()).digest()[:8] if client_id else b""
+    wanted, offset = "".join(_DIGITS[byte % 62] for byte in digest), 0
+    sessions = defaultdict(list)
+    while names := (await ask(f"NAMES.{MQTT_STREAM}", offset=offset)).get("consumers"):
+        offset += len(names)
+        for name in names:
+            if name.startswith(wanted):
+                sessions[name.partition("_")[0]].append(f"{MQTT_STREAM}.{name}")
+    for consumers in sessions.values():
+        for consumer in consumers:
+            share = {"max_ack_pending": max(1, WINDOW // len(consumers))}
+            if (
+                config := (await ask(f"INFO.{consumer}")).get("config")
+            ) and config | share != config:
+                change = {"stream_name": MQTT_STREAM, "config": config | share, "action": "update"}
+                await ask(f"CREATE.{consumer}", **change)
+            if rewind:
+                await ask(f"RESET.{consumer}")
+
+
+@asynccontextmanager
+async def visit(url: str, login: dict[str, Any]) -> AsyncIterator[Client]:
     async def ignore(_: Exception) -> None:
         """The same error is raised; by default it would also be logged with a traceback."""
 
+    client, once = Client(), {"max_reconnect_attempts": 1, "reconnect_time_wait": 0}
     try:
-        await client.connect(
-            url,
-            allow_reconnect=False,
-            max_reconnect_attempts=1,
-            reconnect_time_wait=0,
-            error_cb=ignore,
-            **login,
-        )
-        offset = 0
-        while names := (await ask(f"NAMES.{_STREAM}", b'{"offset":%d}' % offset)).get("consumers"):
-            offset += len(names)
-            for name in names:
-                if name.startswith(f"{session}_"):
-                    await ask(f"RESET.{_STREAM}.{name}")
+        await client.connect(url, allow_reconnect=False, error_cb=ignore, **once | login)
+        yield client
     except (nats.errors.Error, OSError) as error:
         raise TrackerError(f"the embedded broker cannot resume the session: {error}") from None
     finally:

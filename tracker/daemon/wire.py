@@ -16,7 +16,7 @@ from typing import Any
 
 import aiomqtt
 
-from tracker.daemon.packets import Parsed, Parser
+from tracker.daemon.packets import DISCONNECT, Parsed, Parser
 
 FIRST_OWN_ID = 1024  # paho counts packet ids up from 1, and sends only a few per connection
 
@@ -48,7 +48,7 @@ class Wire:
         self._parser = Parser(mqtt5, FIRST_OWN_ID)
         self._for_paho, self._unsent, self._ended = bytearray(), bytearray(), False
         self._attempt = b""  # TLS and WebSockets must retry a blocked write with the same bytes.
-        self._waiting = False
+        self._waiting = self._reading_on = False
         self._client = client
         self._intercept(client._client)
 
@@ -88,6 +88,12 @@ class Wire:
     @property
     def congested(self) -> bool:
         return self._waiting
+
+    def hang_up(self, why: str) -> None:
+        """Have the broker close the connection, once it has read all, and not send the will."""
+        if not self.farewell:
+            self.farewell = why
+            self.send(DISCONNECT)
 
     def drop(self) -> None:
         """End the connection without a goodbye, however far it got."""
@@ -130,15 +136,28 @@ class Wire:
             self._handle.close()
             self._socket.close()
 
+    def _read_on_soon(self) -> None:
+        def read_on() -> None:
+            self._reading_on, paho = False, self._client._client
+            paho.loop_read()
+            while not self.closed.is_set() and self.pending():
+                paho.loop_read()
+
+        if not self._reading_on:
+            self._reading_on = True
+            self._loop.call_soon(read_on)
+
     def _read(self) -> None:
+        """Go on until the socket is dry: after a reset, uvloop calls its reader just once more."""
         chunks, size = [], 0
         try:
             while size < _BYTES_PER_TURN:
                 chunks.append(chunk := self._socket.recv(_CHUNK))
                 size, self._ended = size + len(chunk), not chunk
-                # A short read drains a plain socket; the others give a record or frame at a time.
-                if self._ended or (self._plain and len(chunk) < _CHUNK):
+                if self._ended:
                     break
+            else:
+                self._read_on_soon()
         except _WOULD_BLOCK:
             pass
         except OSError as error:
