@@ -18,6 +18,7 @@ COMMANDS = (
     "smooth",
     "fit",
     "simulate",
+    "plot",
     "check",
 )
 

@@ -1,0 +1,55 @@
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from tracker.cli.options import ConfigOption, LogArgument, TrackOption, keep_apart
+from tracker.errors import TrackerError
+
+FORMATS = ("png", "svg", "pdf")
+
+
+def command(
+    log: LogArgument,
+    config: ConfigOption,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help="A name in .png, .svg or .pdf.")
+    ],
+    track: TrackOption = None,
+    ids: Annotated[
+        list[str] | None,
+        Option("--id", metavar="ID", help="A stream to draw; repeat it. Default: the longest few."),
+    ] = None,
+) -> None:
+    """Draw a log's readings, with the filtered and smoothed estimates."""
+    kind = output.suffix.lower().removeprefix(".")
+    if kind not in FORMATS:
+        raise TrackerError(f"cannot tell how to draw {output}; end its name in .png, .svg or .pdf")
+    if not find_spec("matplotlib"):
+        raise TrackerError("plots need matplotlib: pip install 'mqtt-tracker[plot]'")
+
+    from tracker.cli.tally import Tally
+    from tracker.config.load import load
+    from tracker.engine.batch import Readings
+    from tracker.formats.intake import Intake
+    from tracker.formats.writers import replacing
+    from tracker.plots.figure import save
+    from tracker.plots.subject import Subject
+
+    keep_apart(output, log, config)
+    settings = load(config)
+    chosen = settings.only(track)
+    subject = Subject(chosen, settings.engine(chosen))
+    intakes, tally = [Intake(chosen)], Tally(log, [chosen], prefix=settings.broker.prefix)
+    batches = [tally.take(intakes, messages)[0].readings for messages in tally.batches()]
+    tally.require(sum(len(batch.ids) for batch in batches))
+    streams = subject.streams(Readings.join(batches), ids or [])
+    for stream in streams:
+        tally.used.update(stream.counts)
+    with replacing(output) as file:
+        save(subject, streams, file, kind)
+    for note in subject.notes:
+        print(note, file=sys.stderr)
+    tally.close("drew")
