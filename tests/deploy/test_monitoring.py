@@ -56,7 +56,7 @@ def filled(query, **chosen):
 
 
 def test_the_metrics_pass_promtool(stack):
-    status, text = stack[0].get("/metrics")
+    status, text = stack[0].get("/metrics", {"Host": "tracker:9883"})  # as compose names it
     assert status == 200
     assert 'tracker_latency_seconds_bucket{le="5e-05"}' in text
     assert run(program("promtool"), "check", "metrics", input=text) == ""
