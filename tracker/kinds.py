@@ -12,8 +12,10 @@ from tracker.hmm.emissions.poisson import Poisson
 from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
 from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
+from tracker.kalman.turn import CoordinatedTurn
 from tracker.observed.autoregressive import Autoregressive
 from tracker.observed.chain import MarkovChain
+from tracker.switching.model import Switching
 
 Kinds = dict[str, type[Parameters]]
 
@@ -22,10 +24,10 @@ def _by_name(*classes: type[Parameters]) -> Kinds:
     return {cls.kind: cls for cls in classes}
 
 
+MOTIONS = RandomWalk, ConstantVelocity, ConstantAcceleration, CoordinatedTurn
 MODELS = _by_name(
-    RandomWalk,
-    ConstantVelocity,
-    ConstantAcceleration,
+    *MOTIONS,
+    Switching,
     LinearGaussian,
     ContinuousLinearGaussian,
     HMM,
@@ -38,4 +40,5 @@ EMISSIONS = _by_name(
 )
 
 NESTED = {"emission": EMISSIONS}  # a model's keys that hold a table with a `kind` of its own
-NAMED = {"classes": _by_name(HMM)}  # those that hold several such tables, by name
+# those that hold several such tables, by name
+NAMED = {"classes": _by_name(HMM), "modes": _by_name(*MOTIONS)}

@@ -9,6 +9,7 @@ from tracker.engine.batch import Readings
 from tracker.engine.engine import Engine, Rules
 
 NOISE = {"process_std": [0.3, 0.1], "measurement_std": [0.5, 2.0]}
+TURN = {"process_std": 0.3, "measurement_std": 0.5, "turn_std": 0.005, "initial_turn_std": 0.03}
 SYSTEM = {
     "observation": [[1, 0], [0.5, 1]],
     "observation_cov": [[0.5, 0.2], [0.2, 1]],
@@ -37,6 +38,16 @@ EXAMPLES = {
     "geodetic": tracker.ConstantVelocity(process_std=0.2, measurement_std=5, geodetic=True),
     "constant_acceleration": tracker.ConstantAcceleration(**NOISE),
     "decay": tracker.ConstantAcceleration(**NOISE, decay=0.3),
+    "coordinated_turn": tracker.CoordinatedTurn(**TURN),
+    "unscented_turn": tracker.CoordinatedTurn(**TURN, method="ukf", geodetic=True),
+    "switching": tracker.Switching(
+        modes={
+            "steady": tracker.ConstantVelocity(process_std=0.1),
+            "turning": tracker.CoordinatedTurn(process_std=1, turn_std=0.01, initial_turn_std=0.01),
+        },
+        transition=[[0.9, 0.1], [0.2, 0.8]],
+        measurement_std=0.5,
+    ),
     "linear_gaussian": tracker.LinearGaussian(
         transition=[[0.9, 0.2], [-0.1, 0.8]], transition_cov=[[0.3, 0.1], [0.1, 0.2]], **SYSTEM
     ),

@@ -19,8 +19,10 @@ from tracker.hmm.emissions.poisson import Poisson
 from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
 from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
+from tracker.kalman.turn import CoordinatedTurn
 from tracker.observed.autoregressive import Autoregressive
 from tracker.observed.chain import MarkovChain
+from tracker.switching.model import Switching
 
 __all__ = [
     "GLM",
@@ -33,6 +35,7 @@ __all__ = [
     "ConstantAcceleration",
     "ConstantVelocity",
     "ContinuousLinearGaussian",
+    "CoordinatedTurn",
     "Estimates",
     "Filter",
     "Fit",
@@ -43,6 +46,7 @@ __all__ = [
     "Poisson",
     "RandomWalk",
     "Sample",
+    "Switching",
     "TrackerError",
     "filter",
     "fit",

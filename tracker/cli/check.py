@@ -10,14 +10,14 @@ def command(config: ConfigArgument, track: TrackOption = None) -> None:
 
     settings, lines = load(config), []
     for each in settings.select(track):
-        flow = f"{each.topic} -> {settings.broker.prefix}/{each.name}/+/estimate"
+        flow = f"{', '.join(each.topics)} -> {settings.broker.prefix}/{each.name}/+/estimate"
         try:
             settings.engine(each)
         except UnsetError:
             if _has_numbers(each.model):  # It is half filled in, so something was forgotten.
                 raise
             flow = "learn its parameters with `tracker fit` before you run it"
-        lines.append(f"{each.name}: {each.model.kind} of {', '.join(each.fields)}; {flow}")
+        lines.append(f"{each.name}: {each.model.kind} of {', '.join(each.layout().fields)}; {flow}")
         lines += [f"  {key}: {json.dumps(value)}" for key, value in each.model.summary().items()]
     broker = "broker" if settings.broker.url else "embedded broker"
     lines.append(f"{broker} at {settings.broker.address()}; HTTP at {settings.http.address()}")

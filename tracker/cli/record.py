@@ -61,6 +61,6 @@ def command(
             return written != count
 
         start_logging()
-        filters = disjoint(Pattern(each.topic).filter for each in tracks)
+        filters = disjoint(Pattern(topic).filter for each in tracks for topic in each.topics)
         listen(settings.broker, filters, duration, take, start)
     print(f"recorded {written:,} in {output}", file=sys.stderr)

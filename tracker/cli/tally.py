@@ -52,7 +52,7 @@ class Tally:
 
     def require(self, readings: int) -> None:
         if not readings:
-            topics = " or ".join(track.topic for track in self._tracks)
+            topics = " or ".join(topic for track in self._tracks for topic in track.topics)
             why = "; ".join(self._skipped()) or "it is empty"
             hint = f"; the config reads {topics}" if self._others else ""
             raise TrackerError(f"{self._log} holds no usable reading: {why}{hint}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tracker.config.service import Broker, Http, State
+from tracker.config.service import Broker, Cluster, Http, State
 from tracker.config.tables import as_table, inside, read_parameters, read_settings
 from tracker.config.topics import Outputs, Pattern
 from tracker.config.track import Track
@@ -28,6 +28,7 @@ class Config:
     http: Http
     state: State
     tracks: dict[str, Track]
+    cluster: Cluster | None = None
 
     def select(self, name: str | None) -> list[Track]:
         """The track that `--track` names, or all."""
@@ -68,11 +69,16 @@ def load(path: Path) -> Config:
         if (version := document.get("version", VERSION)) != VERSION:
             problem = f"is {version!r}, but this release reads {VERSION}; upgrade tracker"
             raise ParameterError("version", problem)
-        as_table(document, [*_SECTIONS, "tracks", "version"])
+        as_table(document, [*_SECTIONS, "cluster", "tracks", "version"])
         sections = {}
         for key, cls in _SECTIONS.items():
             with inside(key):
                 sections[key] = read_settings(document.get(key, {}), cls, folder=path.parent)
+        if "cluster" in document:
+            with inside("cluster"):
+                sections["cluster"] = read_settings(document["cluster"], Cluster, folder=path.parent)
+            if not sections["broker"].url:
+                raise ParameterError("broker.url", "is missing; workers need a broker in common")
         with inside("tracks"):
             tracks = _tracks(document.get("tracks", {}), Outputs(sections["broker"].prefix))
     return Config(path, text, tracks=tracks, **sections)
@@ -105,7 +111,7 @@ def _tracks(value: object, outputs: Outputs) -> dict[str, Track]:
                     raise ParameterError("", f"is missing; add [tracks.{name}.model] with a `kind`")
                 model = read_parameters(keys.pop("model"), MODELS)
             tracks[name] = read_settings(keys, Track, name=name, model=model)
-            if outputs.match(Pattern(tracks[name].topic).filter):
+            if any(outputs.match(Pattern(topic).filter) for topic in tracks[name].topics):
                 problem = "matches only tracker's own output, which it never reads"
                 raise ParameterError("topic", f"{problem}; change it, or [broker] prefix")
     return tracks

@@ -2,9 +2,10 @@
 
 import inspect
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
 
@@ -57,6 +58,9 @@ def read_settings(value: object, cls: type[S], **given: Any) -> S:
 
 
 def _convert(key: str, value: object, kind: Any) -> Any:
+    if get_origin(kind) is dict and hasattr(each := get_args(kind)[1], "__struct_fields__"):
+        with inside(key):
+            return _read_named(value, lambda table: read_settings(table, each))
     try:
         return msgspec.convert(value, kind)
     except msgspec.ValidationError as error:
@@ -88,11 +92,13 @@ def read_parameters(value: object, kinds: Kinds) -> Parameters:
                 table[key] = read_parameters(table[key], NESTED[key])
         if key in table and key in NAMED:
             with inside(key):
-                table[key] = dict(_read_named(table[key], NAMED[key]))
+                table[key] = _read_named(table[key], partial(read_parameters, kinds=NAMED[key]))
     return cls(**table)
 
 
-def _read_named(value: object, kinds: Kinds) -> Iterator[tuple[str, Parameters]]:
+def _read_named(value: object, read: Callable[[object], Any]) -> dict[str, Any]:
+    result = {}
     for name, table in as_table(value).items():
         with inside(name):
-            yield name, read_parameters(table, kinds)
+            result[name] = read(table)
+    return result

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Struct
 
+from tracker.config.sensors import SensorTable, Source, Where, check_sources
 from tracker.config.topics import Pattern
 from tracker.core import checks
 from tracker.core.model import Layout, Model
@@ -14,8 +15,7 @@ from tracker.errors import ParameterError, suggest
 
 TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}  # per second
 _RULES = Rules()
-
-Scalar = str | int | float | bool
+_FIELDS = ("value",)
 
 
 class Track(Struct, frozen=True, kw_only=True):
@@ -23,9 +23,10 @@ class Track(Struct, frozen=True, kw_only=True):
 
     name: str
     model: Model
-    topic: str
+    topic: str = ""
+    sensors: dict[str, SensorTable] = {}
     ignore_topics: tuple[str, ...] = ()
-    where: dict[str, Scalar | tuple[Scalar, ...]] = {}
+    where: Where = {}
     id: str | tuple[str, ...] = ()
     time: str | None = None
     time_unit: str | None = None
@@ -33,7 +34,7 @@ class Track(Struct, frozen=True, kw_only=True):
     timezone: str = "UTC"
     encoding: str | None = None
     decimal: str | None = None
-    fields: tuple[str, ...] = ("value",)
+    fields: tuple[str, ...] = _FIELDS
     inputs: tuple[str, ...] = ()
     std_field: str | None = None
     angles: tuple[str, ...] = ()
@@ -57,7 +58,15 @@ class Track(Struct, frozen=True, kw_only=True):
         if not re.fullmatch(r"[\w-]+", self.name) or self.name == "status":
             problem = "cannot be a topic level; use letters, digits, _ and -, and not `status`"
             raise ParameterError("", problem)
-        Pattern(self.topic)
+        if self.topic:
+            Pattern(self.topic)
+        check_sources(self.sources, bool(self.id_paths))
+        if self.sensors and not self.model.fuses:
+            raise ParameterError(
+                "sensors", f"need a model of motion, which {self.model.kind} is not"
+            )
+        if self.sensors and self.fields != _FIELDS:
+            raise ParameterError("fields", "belongs to each sensor here; remove it from the track")
         for topic in self.ignore_topics:
             Pattern(topic, "ignore_topics")
         checks.names("fields", self.fields)
@@ -89,18 +98,28 @@ class Track(Struct, frozen=True, kw_only=True):
         return (self.id,) if isinstance(self.id, str) else self.id
 
     @property
-    def topics(self) -> tuple[str, ...]:
-        return (self.topic,)
+    def sources(self) -> tuple[Source, ...]:
+        """One for each sensor, or else one for the track itself."""
+        return tuple(
+            Source(name, sensor.topic or self.topic, sensor.where, sensor.fields)
+            for name, sensor in self.sensors.items()
+        ) or (Source("", self.topic, {}, self.fields),)
 
     @property
-    def paths(self) -> tuple[str, ...]:
-        """All that the track reads from a message or a row."""
-        named = *self.id_paths, self.time, *self.fields, *self.inputs, self.std_field, *self.where
-        return tuple(dict.fromkeys(filter(None, named)))
+    def topics(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(source.topic for source in self.sources))
+
+    def paths(self, source: Source) -> tuple[str, ...]:
+        """All that the track reads from one of the source's messages or rows."""
+        named = *self.id_paths, self.time, *source.fields, *self.inputs, self.std_field
+        return tuple(dict.fromkeys(filter(None, [*named, *self.where, *source.where])))
 
     def layout(self) -> Layout:
+        sensors = [x.sensor(name, tuple(map(label, x.fields))) for name, x in self.sensors.items()]
+        fused = [f"{sensor.name}.{field}" for sensor in sensors for field in sensor.fields]
         return Layout(
-            fields=tuple(map(label, self.fields)),
+            fields=tuple(fused or map(label, self.fields)),
+            sensors=tuple(sensors),
             inputs=tuple(map(label, self.inputs)),
             horizons=self.predict,
             predict_state=self.predict_state,
@@ -119,7 +138,8 @@ class Track(Struct, frozen=True, kw_only=True):
 
     def locate(self, error: ParameterError) -> ParameterError:
         """A model's complaint, under the track's key or the model's, whichever it is about."""
-        own = error.key in self.__struct_fields__ and error.key not in self.model.keys()  # noqa: SIM118
+        key = error.key.partition(".")[0]
+        own = key in self.__struct_fields__ and key not in self.model.keys()  # noqa: SIM118
         return error.under(f"tracks.{self.name}" + ("" if own else ".model"))
 
 

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from tracker.core.arrays import Codes, Floats, Ints
 from tracker.core.learning import Data, Fit, Options
+from tracker.core.sensors import Sensor
 from tracker.errors import ParameterError
 
 
@@ -29,6 +30,7 @@ class Layout:
     predict_state: bool = False
     angles: tuple[str, ...] = ()
     own_std: bool = False  # Readings may bring their own accuracy.
+    sensors: tuple[Sensor, ...] = ()  # If there are any, `fields` is all of theirs in order.
 
     def whole_horizons(self) -> list[int]:
         if any(horizon != int(horizon) for horizon in self.horizons):
@@ -127,6 +129,7 @@ class Estimator(ABC):
     """A model made ready for one layout."""
 
     width: int  # floats in a stream's row
+    axes: tuple[str, ...] = ()  # what values and forecasts are of, if not the layout's fields
     components: tuple[str, ...] = ()  # names of the continuous states
     states: tuple[str, ...] = ()  # names of the discrete states
     symbols: tuple[str, ...] = ()  # what a reading can be, if it is not a number
@@ -220,6 +223,7 @@ class Parameters:
 class Model(Parameters, ABC):
     """How a stream evolves, and how readings arise from it."""
 
+    fuses: ClassVar[bool] = False  # It understands `Layout.sensors`.
     structural: ClassVar[
         tuple[str, ...]
     ] = ()  # keys that, if changed, make a saved row meaningless

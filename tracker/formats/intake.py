@@ -1,6 +1,7 @@
 """From messages to one track's readings. The daemon and the commands share it."""
 
 import math
+import re
 from collections.abc import Sequence
 from itertools import compress
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from tracker.engine.batch import Readings
 from tracker.formats.alphabet import Alphabet
 from tracker.formats.columns import Columns, Record
 from tracker.formats.payloads import MAX_ARRAY_LENGTH, Message, Unusable, brief, decode, too_long
+from tracker.formats.routing import Router, wanted_words
 from tracker.formats.times import Times
 from tracker.formats.values import MAX_ID_LENGTH, stream_id, symbol
 
@@ -35,29 +37,34 @@ class Taken(NamedTuple):
 
 class Intake:
     def __init__(self, track: Track) -> None:
-        self.track, self.pattern, self.times = track, Pattern(track.topic), Times(track)
+        self.track, self.times = track, Times(track)
+        self.router = Router(track) if track.sensors else None
+        self._patterns = list(map(Pattern, track.topics))
+        self._match = self._patterns[0].match if len(self._patterns) == 1 else self._match_any
         self.ignored = 0  # by `ignore_topics` and `where`
         self._symbols = None if track.model.alphabet() is None else Alphabet(track)
         self._ignores = [Pattern(topic).match for topic in track.ignore_topics]
-        self._where = {
-            path: set(map(symbol, wanted if isinstance(wanted, tuple) else [wanted]))
-            for path, wanted in track.where.items()
-        }
+        self._where = wanted_words(track.where)
 
     def reads(self, topic: str) -> bool:
-        return bool(self.pattern.match(topic))
+        return bool(self._match(topic))
+
+    def _match_any(self, topic: str) -> re.Match[str] | None:
+        return next(filter(None, (pattern.match(topic) for pattern in self._patterns)), None)
 
     def take(self, messages: Sequence[Message]) -> Taken:
         """Messages on other topics are passed over. One with no topic is for this track."""
         origins, names, records, rejections = self._unpack(messages)
         for path, wanted in self._where.items():
             keep = Columns(records).match(path, wanted)
-            self.ignored += keep.count(False)
-            origins, names = list(compress(origins, keep)), list(compress(names, keep))
-            records = list(compress(records, keep))
+            origins, names, records = self._only(keep, origins, names, records)
+        if self.router:
+            claims = self.router.claims(Columns(records), [messages[i].topic for i in origins])
+            claimed = np.logical_or.reduce(claims, axis=1)
+            origins, names, records = self._only(claimed.tolist(), origins, names, records)
         track, columns = self.track, Columns(records)
         ids = columns.ids(track.id_paths) if track.id_paths else names
-        y = self._fields(columns)
+        y = self.router.table(columns, claims[claimed]) if self.router else self._fields(columns)
         arrival = np.array([messages[i].arrival for i in origins], float)
         t = (
             columns.times(track.time, self.times, arrival)
@@ -76,6 +83,10 @@ class Intake:
             readings, where, records = readings.take(good), where[good], [records[i] for i in good]
         return Taken(readings, where, records, sorted(rejections))
 
+    def _only(self, keep: list[bool], *columns: list[Any]) -> list[list[Any]]:
+        self.ignored += keep.count(False)
+        return [list(compress(column, keep)) for column in columns]
+
     def _unpack(
         self, messages: Sequence[Message]
     ) -> tuple[list[int], list[str], list[Record], list[Rejection]]:
@@ -84,8 +95,8 @@ class Intake:
         names: list[str] = []
         records: list[Record] = []
         rejections: list[Rejection] = []
-        match, default = self.pattern.match, self.track.name
-        from_topic = self.pattern.names_stream and not self.track.id_paths
+        match, default = self._match, self.track.name
+        from_topic = self._patterns[0].names_stream and not self.track.id_paths
         for i, (body, topic, _, _) in enumerate(messages):
             name = default
             if topic is not None:
@@ -106,7 +117,7 @@ class Intake:
                     names.append(name)
                     records.append(body)
                 else:
-                    items = self._as_records(body)
+                    items = self._as_records(body, topic)
                     origins += [i] * len(items)
                     names += [name] * len(items)
                     records += items
@@ -114,7 +125,7 @@ class Intake:
                 rejections.append(Rejection(i, fault.reason, fault.detail))
         return origins, names, records, rejections
 
-    def _as_records(self, body: Any) -> list[Record]:
+    def _as_records(self, body: Any, topic: str | None) -> list[Record]:
         if isinstance(body, Unusable):
             raise body.with_traceback(None)
         if isinstance(body, list):
@@ -123,7 +134,7 @@ class Intake:
             if set(map(type, body)) != {dict}:
                 raise Unusable("malformed", "an array must hold objects, and only those")
             return body
-        fields = self.track.fields
+        fields = self.router.fields(topic) if self.router else self.track.fields
         if len(fields) > 1:
             raise Unusable("no_fields", f"{brief(body)} is one value for {len(fields)} fields")
         return [{label(fields[0]): body}]

@@ -34,6 +34,7 @@ class Output:
     def __init__(self, track: str, engine: Engine) -> None:
         self.track, self.layout = track, engine.layout
         self.states, self.symbols = engine.estimator.states, engine.estimator.symbols
+        self.axes = engine.estimator.axes or self.layout.fields
 
     def records(self, estimates: Estimates) -> list[Any]:
         """One object per estimate, for ENCODERS. A duplicate or late reading gets a short one."""
@@ -69,8 +70,8 @@ class Output:
             names = (*self.states, None)  # A reading that was left out has the state −1.
             tree["state"] = [names[k] for k in e.state.tolist()]
         if e.value is not ABSENT:
-            tree["value"] = _named(self.layout.fields, e.value)
-            tree["std"] = _named(self.layout.fields, e.std)
+            tree["value"] = _named(self.axes, e.value)
+            tree["std"] = _named(self.axes, e.std)
         tree["posterior"] = self._distribution(e.probabilities, ABSENT, e.mean, e.cov)
         tree["predictive"] = tuple(self._forecast(e, h) for h in range(len(self.layout.horizons)))
         tree |= {"log_likelihood": e.log_likelihood, "p_value": e.p_value}

@@ -29,11 +29,12 @@ class Inputs:
     """The topics that one track reads."""
 
     def __init__(self, track: Track) -> None:
-        self._pattern = Pattern(track.topic)
+        self._patterns = list(map(Pattern, track.topics))
         self._ignored = list(map(Pattern, track.ignore_topics))
 
     def __contains__(self, topic: str) -> bool:
-        return bool(self._pattern.match(topic)) and not any(p.match(topic) for p in self._ignored)
+        wanted = any(pattern.match(topic) for pattern in self._patterns)
+        return wanted and not any(pattern.match(topic) for pattern in self._ignored)
 
 
 class Resender:
@@ -42,39 +43,45 @@ class Resender:
     def __init__(self, tracks: Sequence[Track], now: float | None = None) -> None:
         self.intakes = [Intake(track) for track in tracks]
         self._inputs = list(map(Inputs, tracks))
+        self._patterns = {topic: Pattern(topic) for track in tracks for topic in track.topics}
         self._now, self._shift = now, math.nan
         self._texts: set[str] = set()  # the columns whose cells are not numbers, whatever they hold
         for track in tracks:
             symbols = track.fields if track.model.alphabet() is not None else ()
             spelled = [track.time] if track.time and track.time_format else []
-            self._texts.update(map(label, [*track.id_paths, *track.where, *symbols, *spelled]))
+            wheres = [*track.where, *(path for source in track.sources for path in source.where)]
+            self._texts.update(map(label, [*track.id_paths, *wheres, *symbols, *spelled]))
 
     def convert(self, messages: list[Message], taken: list[Taken]) -> list[Replayed]:
         """Each row that gave one of `intakes` a reading, and each whole payload on their topics.
 
         Other topics are left out, since a log of everything also holds commands to devices.
         """
-        found: dict[int, tuple[Intake, str, float]] = {}
+        found: dict[int, tuple[Intake, Taken, float, int]] = {}
         for intake, each in zip(self.intakes, taken, strict=True):
-            readings = each.readings
-            for origin, name, t in zip(
-                each.origins.tolist(), readings.ids, readings.t.tolist(), strict=True
-            ):
-                found.setdefault(origin, (intake, name, t))
+            pairs = zip(each.origins.tolist(), each.readings.t.tolist(), strict=True)
+            for place, (origin, t) in enumerate(pairs):
+                found.setdefault(origin, (intake, each, t, place))
         if self._now is not None and math.isnan(self._shift):
             times = (found[i][2] for i in sorted(found) if found[i][0].track.time)
             self._shift = self._now - next(times, math.nan)
         result = []
         for i, (body, topic, arrival, line) in enumerate(messages):
-            t = math.nan
+            t, topics = math.nan, [topic] if topic else []
             if i in found:
-                intake, name, t = found[i]
-                topic = topic or intake.pattern.fill(name, intake.track.name)
+                intake, each, t, place = found[i]
+                topics = topics or self._topics(intake, each, place)
             elif not (topic and isinstance(body, bytes) and self._readers(topic)):
                 continue
-            payload = self._payload(body, topic)
-            result.append(Replayed(topic, payload, t if math.isnan(arrival) else arrival, line))
+            when = t if math.isnan(arrival) else arrival
+            result += [Replayed(to, self._payload(body, to), when, line) for to in topics]
         return result
+
+    def _topics(self, intake: Intake, taken: Taken, place: int) -> list[str]:
+        """Where to send a row that names no topic: to each sensor's of which it has a value."""
+        track, router, readings = intake.track, intake.router, taken.readings
+        texts = router.topics(taken.records[place], readings.y[place]) if router else [track.topic]
+        return [self._patterns[text].fill(readings.ids[place], track.name) for text in texts]
 
     def _readers(self, topic: str) -> list[Intake]:
         return [x for x, inputs in zip(self.intakes, self._inputs, strict=True) if topic in inputs]

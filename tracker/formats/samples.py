@@ -6,6 +6,7 @@ import numpy as np
 
 from tracker.config.topics import Pattern
 from tracker.config.track import Track, label
+from tracker.core.arrays import Floats
 from tracker.core.model import ABSENT, Estimator
 from tracker.errors import TrackerError
 from tracker.formats.times import Times
@@ -22,7 +23,9 @@ def simulate_log(
     u = rng.standard_normal((streams, steps, len(track.inputs)))
     sample = estimator.sample(rng, t, u)
 
-    columns: dict[str, Any] = _identities(track, streams)  # Each broadcasts to (streams, steps).
+    columns: dict[str, Any] = _identities(
+        track, streams, steps
+    )  # Each broadcasts to (streams, steps).
     if track.time:
         columns[label(track.time)] = Times(track).as_number(1.0) * t
     elif interval != 1:
@@ -30,7 +33,10 @@ def simulate_log(
     readings = sample.readings
     if estimator.symbols:
         readings = np.array(estimator.symbols)[readings.astype(int)]
-    columns |= zip(map(label, track.fields), np.moveaxis(readings, 2, 0), strict=True)
+    if track.sensors:
+        columns |= _by_sensor(track, readings)
+    else:
+        columns |= zip(map(label, track.fields), np.moveaxis(readings, 2, 0), strict=True)
     columns |= zip(map(label, track.inputs), np.moveaxis(u, 2, 0), strict=True)
     if sample.discrete is not ABSENT:
         columns["true_state"] = np.array(estimator.states)[sample.discrete]
@@ -40,13 +46,33 @@ def simulate_log(
     return {name: np.broadcast_to(c, (streams, steps)).T.ravel() for name, c in columns.items()}
 
 
-def _identities(track: Track, streams: int) -> dict[str, np.ndarray]:
-    names, pattern = [f"sim{i + 1}" for i in range(streams)], Pattern(track.topic)
-    if track.id_paths:
-        return {label(path): np.array(names)[:, None] for path in track.id_paths}
-    if pattern.names_stream:
-        return {"topic": np.array([[pattern.fill(name, track.name)] for name in names])}
-    if streams > 1:
+def _identities(track: Track, streams: int, steps: int) -> dict[str, np.ndarray]:
+    names = [f"sim{i + 1}" for i in range(streams)]
+    patterns = [Pattern(source.topic) for source in track.sources]
+    columns = {label(path): np.array(names)[:, None] for path in track.id_paths}
+    if streams > 1 and not (columns or patterns[0].names_stream):
         problem = f"track {track.name} cannot tell {streams} streams apart"
         raise TrackerError(f"{problem}; give it an `id`, or {{id}} in its topic")
-    return {}
+    if len(track.topics) > 1 or (patterns[0].names_stream and not columns):
+        topics = np.array([[x.fill(name, track.name) for x in patterns] for name in names], object)
+        columns["topic"] = topics[:, np.arange(steps) % len(patterns)]
+    for path, wanted in track.where.items():
+        columns.setdefault(label(path), np.array(_first(wanted), object))
+    return columns
+
+
+def _by_sensor(track: Track, readings: Floats) -> dict[str, np.ndarray]:
+    """The sensors take turns. A row holds one's values and its `where`, and else None."""
+    columns: dict[str, np.ndarray] = {}
+    channels = iter(np.moveaxis(readings, 2, 0))
+    for i, source in enumerate(sources := track.sources):
+        turns = slice(i, None, len(sources))
+        cells = {path: _first(wanted) for path, wanted in source.where.items()}
+        cells |= {path: next(channels)[:, turns] for path in source.fields}
+        for path, values in cells.items():
+            columns.setdefault(label(path), np.full(readings.shape[:2], None))[:, turns] = values
+    return columns
+
+
+def _first(wanted: Any) -> Any:
+    return next(iter(wanted), None) if isinstance(wanted, tuple) else wanted

@@ -1,5 +1,6 @@
 """Timed models in which each field is a value and its derivatives."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from tracker.core import checks, ud
 from tracker.core.arrays import Bools, Floats, Ints
 from tracker.core.learning import Data, Fit, Options
-from tracker.core.model import Belief, Layout, Model, Outcome, Sample, Steps
+from tracker.core.model import Belief, Estimator, Layout, Model, Outcome, Sample, Steps
 from tracker.errors import ParameterError
 from tracker.kalman import axes, bank
 from tracker.kalman.discretise import discretise
@@ -20,12 +21,12 @@ from tracker.kalman.kinematic_kernels import (
     values,
     wander,
 )
+from tracker.kalman.learning.motion import fit_motion, noises, stride
 from tracker.kalman.learning.noise import fit_kinematic
+from tracker.kalman.motion.estimator import METHODS, Motion, MotionEstimator
+from tracker.kalman.priors import DERIVATIVES, rate_priors, variances
 from tracker.kalman.smoothers import smooth_kinematic
 from tracker.kalman.untuned_kernels import backfill, filter_untuned
-
-RATE_PRIOR = 1e6  # A new stream's rates are this many times less certain than its noise suggests.
-GEODETIC_RATE_PRIOR = (0.0, 1e3, 1e2)  # m/s and m/s²: anything from a buoy to a satellite
 
 
 class Kinematic(Model):
@@ -35,9 +36,13 @@ class Kinematic(Model):
     derivative per √s; each is one number or one per field, and each stream learns any that is left
     out. With `geodetic`, the first two fields are latitude and longitude in degrees, and both
     noises are in metres. The state is all values, then all rates, then all accelerations.
+
+    In a track with sensors, `axes` takes the place of the fields. `method` is "ekf" or "ukf", which
+    differ only where a sensor or the motion is not linear.
     """
 
-    structural = ("geodetic",)
+    fuses = True
+    structural = ("geodetic", "axes")
     order: ClassVar[int]  # states per field
 
     def __init__(
@@ -46,10 +51,14 @@ class Kinematic(Model):
         process_std: ArrayLike | None = None,
         measurement_std: ArrayLike | None = None,
         geodetic: bool = False,
+        axes: Sequence[str] | None = None,
+        method: str = "ekf",
     ) -> None:
-        self.process_std = _noise("process_std", process_std, or_zero=True)
-        self.measurement_std = _noise("measurement_std", measurement_std, or_zero=False)
+        self.process_std = noise_level("process_std", process_std, or_zero=True)
+        self.measurement_std = noise_level("measurement_std", measurement_std, or_zero=False)
         self.geodetic = checks.flag("geodetic", geodetic)
+        self.axes = None if axes is None else checks.names("axes", axes)
+        self.method = checks.choice("method", method, METHODS)
 
     def transitions(self, dt: Floats) -> tuple[Floats, Floats]:
         """F (N, n, n) and the factors of Q (N, n·n) of one axis, for `process_std` = 1."""
@@ -59,13 +68,29 @@ class Kinematic(Model):
         given = [std.size for std in (self.process_std, self.measurement_std) if std is not None]
         return max([1 + self.geodetic, *given]), 0
 
-    def bind(self, layout: Layout) -> "KinematicEstimator":
+    def turning(self) -> tuple[float, float] | None:
+        """If it has a turn rate: that rate's change per √s, and its spread in a new stream."""
+        return None
+
+    def _coupled(self, layout: Layout) -> bool:
+        """Whether the axes cannot be filtered one by one."""
+        return bool(layout.sensors or self.axes)
+
+    def bind(self, layout: Layout) -> Estimator:
+        if self._coupled(layout):
+            frame = self.axes, self.geodetic, self.method
+            motion = Motion(self.kind, {"": self}, np.ones((1, 1)), np.ones(1), *frame)
+            return MotionEstimator(motion, layout)
         if self.process_std is None or self.measurement_std is None:
             return UntunedEstimator(self, layout)
         return KinematicEstimator(self, layout)
 
     def fit(self, data: Data, options: Options) -> Fit:
         options.check(self, data)
+        if self._coupled(data.layout):
+            step = stride(data, self.geodetic)
+            unknowns = noises(self, data, step)
+            return fit_motion(self.replace, unknowns, self.order, step, data, options)
         return fit_kinematic(self, data, options)
 
 
@@ -92,9 +117,15 @@ class ConstantVelocity(Kinematic):
         measurement_std: ArrayLike | None = None,
         geodetic: bool = False,
         piecewise: bool = False,
+        axes: Sequence[str] | None = None,
+        method: str = "ekf",
     ) -> None:
         super().__init__(
-            process_std=process_std, measurement_std=measurement_std, geodetic=geodetic
+            process_std=process_std,
+            measurement_std=measurement_std,
+            geodetic=geodetic,
+            axes=axes,
+            method=method,
         )
         self.piecewise = checks.flag("piecewise", piecewise)
 
@@ -118,9 +149,15 @@ class ConstantAcceleration(Kinematic):
         measurement_std: ArrayLike | None = None,
         geodetic: bool = False,
         decay: float = 0.0,
+        axes: Sequence[str] | None = None,
+        method: str = "ekf",
     ) -> None:
         super().__init__(
-            process_std=process_std, measurement_std=measurement_std, geodetic=geodetic
+            process_std=process_std,
+            measurement_std=measurement_std,
+            geodetic=geodetic,
+            axes=axes,
+            method=method,
         )
         self.decay = checks.amount("decay", decay, or_zero=True)
 
@@ -133,7 +170,7 @@ class ConstantAcceleration(Kinematic):
         return F[index], ud.factors(Q)[index]
 
 
-def _noise(key: str, std: ArrayLike | None, *, or_zero: bool) -> Floats | None:
+def noise_level(key: str, std: ArrayLike | None, *, or_zero: bool) -> Floats | None:
     if std is None:
         return None
     given = checks.positive(key, std, or_zero=or_zero)
@@ -150,9 +187,7 @@ class KinematicEstimator(KalmanEstimator):
         self.model, self.order = model, (0,) * n
         self.width = axes.FIRST_BLOCK + m * (axes.VALUE + n + n * n)
         self.components = tuple(
-            field + suffix
-            for suffix in ("", "_rate", "_acceleration")[:n]
-            for field in layout.fields
+            field + suffix for suffix in DERIVATIVES[:n] for field in layout.fields
         )
         self.kinds = np.array(
             [axes.ANGLE if f in layout.angles else axes.PLAIN for f in layout.fields]
@@ -161,13 +196,9 @@ class KinematicEstimator(KalmanEstimator):
             if m < 2:
                 raise ParameterError("geodetic", "needs two `fields`: latitude, then longitude")
             self.kinds[:2] = axes.GEODETIC
-        self.q = _variances("process_std", model.process_std, m)
-        self.r = _variances("measurement_std", model.measurement_std, m)
-
-        # The filter's own time constant scales the prior, so that no unit of time is favoured.
-        tau = (self.r / np.where(self.q > 0, self.q, self.r)) ** (1 / (2 * n - 1))
-        self.rate_prior = RATE_PRIOR**2 * self.r[:, None] / tau[:, None] ** (2 * np.arange(n))
-        self.rate_prior[self.kinds == axes.GEODETIC] = np.square(GEODETIC_RATE_PRIOR[:n])
+        self.q = variances("process_std", model.process_std, m)
+        self.r = variances("measurement_std", model.measurement_std, m)
+        self.rate_prior = rate_priors(self.q, self.r, n, model.geodetic)
         self._now = model.transitions(np.empty(0))
         self._ahead = model.transitions(np.array(layout.horizons, float))
         self._layout = layout
@@ -254,11 +285,3 @@ class UntunedEstimator(KinematicEstimator):
 def _by_axis(marked: Bools) -> list[tuple[Ints, int]]:
     """The steps that are marked (N, m) for each axis that has any."""
     return [(np.flatnonzero(marked[:, a]), a) for a in np.flatnonzero(marked.any(axis=0)).tolist()]
-
-
-def _variances(key: str, std: Floats | None, fields: int) -> Floats:
-    if std is None:
-        return np.full(fields, np.nan)
-    if std.ndim:
-        std = checks.shaped(key, std, (fields,), "one per field, or one number for all")
-    return np.ones(fields) * std**2

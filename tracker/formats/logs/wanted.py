@@ -14,7 +14,7 @@ from tracker.formats.times import SPREADSHEET
 
 @dataclass(frozen=True)
 class Wanted:
-    needs: tuple[tuple[str, ...], ...] = ()  # each track's columns
+    needs: tuple[tuple[str, ...], ...] = ()  # the columns of each track, or of each of its sensors
     numbers: tuple[str, ...] = ()  # the columns that hold numbers
     times: tuple[str, ...] = ()  # the paths of times whose spelling no setting gives
     patterns: tuple[Pattern, ...] = ()
@@ -27,12 +27,17 @@ class Wanted:
         for track in tracks:
             numbers += [*track.inputs, track.std_field]
             numbers += [track.time] if track.time_format in (None, SPREADSHEET) else ()
-            numbers += track.fields if track.model.alphabet() is None else ()
+            if track.model.alphabet() is None:
+                numbers += [path for source in track.sources for path in source.fields]
         return cls(
-            needs=tuple(tuple(map(label, [*track.paths, *also])) for track in tracks),
+            needs=tuple(
+                tuple(map(label, [*track.paths(source), *also]))
+                for track in tracks
+                for source in track.sources
+            ),
             numbers=tuple({label(path) for path in numbers if path}),
             times=tuple({t.time for t in tracks if t.time and not (t.time_format or t.time_unit)}),
-            patterns=tuple(Pattern(track.topic) for track in tracks),
+            patterns=tuple(Pattern(topic) for track in tracks for topic in track.topics),
             encoding=_agreed("encoding", (track.encoding for track in tracks)),
             decimal=_agreed("decimal", (track.decimal for track in tracks)),
         )

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import compress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from tracker.kalman.geodesy import RADIUS
 from tracker.kalman.learning.search import Search, changes, run, typical
 
 if TYPE_CHECKING:
-    from tracker.kalman.kinematic import Kinematic
+    from tracker.kalman.kinematic import Kinematic, KinematicEstimator
     from tracker.kalman.linear import ContinuousLinearGaussian
 
 KEYS = "process_std", "measurement_std"
@@ -71,14 +71,15 @@ def _kinematic_search(
     drift = np.sqrt(noise[0, 0] + noise[0, 1:] ** 2 @ noise.diagonal()[1:])
     units = np.array([stride / drift, stride])
 
-    counted = _after_start(data, model.order)
+    counted = after_start(data, model.order)
     if counted.sum() < SPARE:
         problem = f"the data is too short: {names[0]} needs at least {model.order + SPARE} values"
         raise TrackerError(f"{problem} at different times in one stream")
 
     def bind(stds: Floats) -> Estimator:
         chosen = {key: stds[i] if free[i] else given[i] for i, key in enumerate(KEYS)}
-        estimator = model.replace(**chosen, geodetic=geodetic).bind(data.layout)
+        bound = model.replace(**chosen, geodetic=geodetic).bind(data.layout)
+        estimator = cast("KinematicEstimator", bound)
         if not geodetic:  # A prior that followed the noise would reward levels that narrow it.
             estimator.rate_prior[:] = (WIDE * stride / interval ** np.arange(model.order)) ** 2
         return estimator
@@ -89,7 +90,7 @@ def _kinematic_search(
     )
 
 
-def _after_start(data: Data, order: int) -> np.ndarray:
+def after_start(data: Data, order: int) -> np.ndarray:
     """The readings that follow `order` others at different times in their sequence.
 
     The density of an earlier one is that of the wide prior, and tells nothing of the noise.

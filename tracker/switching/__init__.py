@@ -1,0 +1,1 @@
+"""Motion that changes between modes: the interacting multiple model filter."""
