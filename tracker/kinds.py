@@ -13,6 +13,7 @@ from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
 from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
 from tracker.kalman.turn import CoordinatedTurn
+from tracker.nonlinear.model import FUNCTIONS, Nonlinear
 from tracker.observed.autoregressive import Autoregressive
 from tracker.observed.chain import MarkovChain
 from tracker.switching.model import Switching
@@ -30,6 +31,7 @@ MODELS = _by_name(
     Switching,
     LinearGaussian,
     ContinuousLinearGaussian,
+    Nonlinear,
     HMM,
     MarkovChain,
     Autoregressive,
@@ -42,3 +44,4 @@ EMISSIONS = _by_name(
 NESTED = {"emission": EMISSIONS}  # a model's keys that hold a table with a `kind` of its own
 # those that hold several such tables, by name
 NAMED = {"classes": _by_name(HMM), "modes": _by_name(*MOTIONS)}
+CODE = {Nonlinear.kind: FUNCTIONS}  # the keys of a kind that name a function

@@ -31,6 +31,21 @@ def coded(chances):
     return tracker.HMM(transition=[[1]], emission=tracker.Categorical(probabilities=[chances]))
 
 
+def sway(x, dt):
+    """A mildly nonlinear motion that is stable for any dt."""
+    keep = np.exp(-0.3 * dt)
+    return keep * x[0] + (1 - keep) * np.sin(0.5 * x[1]), keep * x[1]
+
+
+SWAY = {
+    "transition": sway,
+    "observation": lambda x: (x[0] + 0.1 * np.sin(x[1]), x[1]),
+    "transition_cov": [[0.3, 0.1], [0.1, 0.2]],
+    "observation_cov": [[1, 0.2], [0.2, 1]],
+    "initial_mean": [1, 2],
+    "vectorized": True,
+}
+
 EXAMPLES = {
     "random_walk": tracker.RandomWalk(**NOISE),
     "constant_velocity": tracker.ConstantVelocity(**NOISE),
@@ -54,6 +69,8 @@ EXAMPLES = {
     "continuous_linear_gaussian": tracker.ContinuousLinearGaussian(
         drift=[[0, 1], [-0.5, -0.3]], diffusion=[[0.1, 0], [0, 0.4]], **SYSTEM
     ),
+    "nonlinear": tracker.Nonlinear(**SWAY, method="ukf"),
+    "particle": tracker.Nonlinear(**SWAY, method="particle", particles=200),
     **hmm.EXAMPLES,
     "markov_chain": tracker.MarkovChain(
         order=2, transition=[[0.98, 0.02], [0.3, 0.7], [0.6, 0.4], [0.03, 0.97]]

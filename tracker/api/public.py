@@ -20,6 +20,7 @@ from tracker.hmm.model import HMM
 from tracker.kalman.kinematic import ConstantAcceleration, ConstantVelocity, RandomWalk
 from tracker.kalman.linear import ContinuousLinearGaussian, LinearGaussian
 from tracker.kalman.turn import CoordinatedTurn
+from tracker.nonlinear.model import Nonlinear
 from tracker.observed.autoregressive import Autoregressive
 from tracker.observed.chain import MarkovChain
 from tracker.switching.model import Switching
@@ -43,6 +44,7 @@ __all__ = [
     "GaussianMixture",
     "LinearGaussian",
     "MarkovChain",
+    "Nonlinear",
     "Poisson",
     "RandomWalk",
     "Sample",

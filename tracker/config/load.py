@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tracker.config.service import Broker, Cluster, Http, State
+from tracker.config.service import Broker, Http, State
 from tracker.config.tables import as_table, inside, read_parameters, read_settings
 from tracker.config.topics import Outputs, Pattern
 from tracker.config.track import Track
@@ -28,7 +28,6 @@ class Config:
     http: Http
     state: State
     tracks: dict[str, Track]
-    cluster: Cluster | None = None
 
     def select(self, name: str | None) -> list[Track]:
         """The track that `--track` names, or all."""
@@ -69,18 +68,14 @@ def load(path: Path) -> Config:
         if (version := document.get("version", VERSION)) != VERSION:
             problem = f"is {version!r}, but this release reads {VERSION}; upgrade tracker"
             raise ParameterError("version", problem)
-        as_table(document, [*_SECTIONS, "cluster", "tracks", "version"])
+        as_table(document, [*_SECTIONS, "tracks", "version"])
         sections = {}
         for key, cls in _SECTIONS.items():
             with inside(key):
                 sections[key] = read_settings(document.get(key, {}), cls, folder=path.parent)
-        if "cluster" in document:
-            with inside("cluster"):
-                sections["cluster"] = read_settings(document["cluster"], Cluster, folder=path.parent)
-            if not sections["broker"].url:
-                raise ParameterError("broker.url", "is missing; workers need a broker in common")
         with inside("tracks"):
-            tracks = _tracks(document.get("tracks", {}), Outputs(sections["broker"].prefix))
+            outputs = Outputs(sections["broker"].prefix)
+            tracks = _tracks(document.get("tracks", {}), outputs, path.parent)
     return Config(path, text, tracks=tracks, **sections)
 
 
@@ -99,7 +94,7 @@ def _read(path: Path) -> str:
         raise TrackerError(f"{path}, line {line}, is not UTF-8; save the file as UTF-8") from None
 
 
-def _tracks(value: object, outputs: Outputs) -> dict[str, Track]:
+def _tracks(value: object, outputs: Outputs, folder: Path) -> dict[str, Track]:
     if not as_table(value):
         raise ParameterError("", "is missing; add a [tracks.NAME] table with a topic and a model")
     tracks = {}
@@ -109,7 +104,7 @@ def _tracks(value: object, outputs: Outputs) -> dict[str, Track]:
             with inside("model"):
                 if "model" not in keys:
                     raise ParameterError("", f"is missing; add [tracks.{name}.model] with a `kind`")
-                model = read_parameters(keys.pop("model"), MODELS)
+                model = read_parameters(keys.pop("model"), MODELS, folder)
             tracks[name] = read_settings(keys, Track, name=name, model=model)
             if any(outputs.match(Pattern(topic).filter) for topic in tracks[name].topics):
                 problem = "matches only tracker's own output, which it never reads"

@@ -5,13 +5,15 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
 
+from tracker.config.functions import find_function
 from tracker.core.model import Parameters
 from tracker.errors import ParameterError, suggest
-from tracker.kinds import NAMED, NESTED, Kinds
+from tracker.kinds import CODE, NAMED, NESTED, Kinds
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -72,8 +74,11 @@ def _convert(key: str, value: object, kind: Any) -> Any:
         raise ParameterError(key, problem if found else str(error)) from None
 
 
-def read_parameters(value: object, kinds: Kinds) -> Parameters:
-    """A model or an emission, from a table whose `kind` names its class."""
+def read_parameters(value: object, kinds: Kinds, folder: Path = Path()) -> Parameters:
+    """A model or an emission, from a table whose `kind` names its class.
+
+    A module that it names is looked for in `folder` first.
+    """
     table = dict(as_table(value))
     if len(kinds) == 1:
         table.setdefault("kind", *kinds)
@@ -87,6 +92,9 @@ def read_parameters(value: object, kinds: Kinds) -> Parameters:
     for key, parameter in inspect.signature(cls).parameters.items():
         if key not in table and parameter.default is parameter.empty:
             raise ParameterError(key, f"is missing; {kind} needs it")
+        if key in table and key in CODE.get(kind, ()):
+            with inside(key):
+                table[key] = find_function(table[key], folder)
         if key in table and key in NESTED:
             with inside(key):
                 table[key] = read_parameters(table[key], NESTED[key])
