@@ -6,8 +6,9 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 
 import tracker
 from tests.support import commands, peers
-from tests.support.models import assert_close
+from tests.support.models import assert_close, engine_for, readings
 from tests.support.needs import ROOT
+from tracker.formats.output import Output
 
 TRANSITION = np.array([[0.9, 0.07, 0.03], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
 MODEL = tracker.Switching(
@@ -95,6 +96,15 @@ def test_a_new_stream_finds_its_mode_at_once(speed, moored):
     assert ((estimates.state[2:] == 0) == moored).all()
 
 
+def test_a_change_of_mode_is_an_event():
+    engine = engine_for(MODEL)
+    y = np.array([0, 0, 0, 0, 0, 0, 2, 5, 8, 11, 14, 17, 20])[:, None] * [1, 0]
+    estimates = engine.step(readings("a" * len(y), range(len(y)), y))
+    events = [(x["event"], x["seq"], x["from"]) for x in Output("t", engine).events(estimates)]
+    assert events[0] == ("state_change", 7, "moored")
+    assert engine.estimator.states[estimates.state[-1]] == "cruising"
+
+
 def test_readings_at_one_time_leave_no_time_to_switch():
     estimates = tracker.filter(MODEL, [[0, 0], [np.nan] * 2, [np.nan] * 2], times=[0, 0, 1])
     assert_close(estimates.probabilities[1], estimates.probabilities[0])
@@ -104,7 +114,7 @@ def test_readings_at_one_time_leave_no_time_to_switch():
 def test_fit_finds_the_modes_from_no_numbers_and_holds_what_is_fixed():
     y = tracker.simulate(TWO_SPEEDS, 4000, seed=0).readings
     modes = dict.fromkeys(TWO_SPEEDS.modes, tracker.ConstantVelocity())
-    fit = tracker.fit(tracker.Switching(modes=modes), y)
+    fit = tracker.fit(tracker.Switching(modes=modes, measurement_std=3), y)
     found = fit.model
     assert fit.log_likelihood > np.nansum(tracker.filter(TWO_SPEEDS, y).log_likelihood)
     assert found.modes["wild"].process_std == pytest.approx(2, rel=0.05)
@@ -115,6 +125,8 @@ def test_fit_finds_the_modes_from_no_numbers_and_holds_what_is_fixed():
     held = tracker.fit(TWO_SPEEDS, y[:300], fix=["transition", "modes.calm.process_std"]).model
     assert_close(held.transition, TWO_SPEEDS.transition)
     assert (held.modes["calm"].process_std, held.modes["wild"].process_std == 2) == (0.1, False)
+    everything = "transition", "measurement_std", "modes.calm.process_std", "modes.wild.process_std"
+    assert tracker.fit(TWO_SPEEDS, y[:300], fix=everything).parameters == 0
 
 
 @pytest.mark.parametrize(

@@ -91,16 +91,21 @@ class Switching(Model):
         return MotionEstimator(Motion(self.kind, modes, transition, initial, *frame), layout)
 
     def fit(self, data: Data, options: Options) -> Fit:
-        """Learns every noise and the transition. A chance or a noise of zero stays zero."""
+        """Learns every noise and the transition. A chance or a noise of zero stays zero.
+
+        Unless the modes share a `measurement_std`, each learns its own.
+        """
         options.check(self, data)
         K, step = len(self.modes), stride(data, self.geodetic)
         sticky = np.where(np.eye(K), _STAYING, (1 - _STAYING) / (K - 1))
         start = sticky if self.transition is None else self.transition
         unknowns = {"transition": Unknown(np.array(start), chances=True)}
         for k, (name, mode) in enumerate(self._whole_modes().items()):
+            mode = mode.replace(geodetic=self.geodetic)
+            borrows = self.modes[name].measurement_std is None and self.measurement_std is not None
             # Modes that started alike would stay alike, so later ones start more agile.
             for key, unknown in noises(mode, data, step, 10.0 ** (k + 1 - K)).items():
-                shared = key == "measurement_std" and self.modes[name].measurement_std is None
+                shared = borrows and key == "measurement_std"
                 unknowns[key if shared else f"modes.{name}.{key}"] = unknown
 
         def build(**values: Floats) -> Model:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from tracker.core.learning import Data, Fit, Options
 from tracker.core.model import Model
 from tracker.core.status import OK, OUTLIER, RESET
 from tracker.kalman.geodesy import RADIUS
+from tracker.kalman.learning.ascent import Ascent
 from tracker.kalman.learning.noise import SPARE, after_start
 from tracker.kalman.learning.search import changes, run, typical
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from tracker.kalman.kinematic import Kinematic
 
 REACH = 14.0  # The search stays within this many factors of e of where it starts.
-SCAN = np.log(10.0) * np.array([-3, -2, -1, -0.5, 0.5, 1, 2, 3])
+NEGLIGIBLE = 0.05  # a gain in the log-likelihood that no data could tell from none
 
 
 class Unknown(NamedTuple):
@@ -28,9 +29,15 @@ class Unknown(NamedTuple):
     guessed: bool = False  # Then it may be orders of magnitude out.
     chances: bool = False  # Each row sums to 1. Otherwise all are scaled by one factor.
 
+    least: float = 0.0
+
     @property
     def size(self) -> int:
         return self.start.size - len(self.start) if self.chances else 1
+
+    def lowest(self) -> float:
+        """The lower bound of its logarithms."""
+        return math.log(max(self.least / self.start.max(), math.exp(-REACH)))
 
     def at(self, logs: Floats) -> Floats:
         if not self.chances:
@@ -40,13 +47,17 @@ class Unknown(NamedTuple):
         return odds / odds.sum(axis=1, keepdims=True)
 
 
-def stride(data: Data, geodetic: bool) -> float:
-    """The typical change in position from one reading to the next."""
-    if data.layout.sensors:
-        return typical(np.array([sensor.std[0] for sensor in data.layout.sensors]))
+def _moves(data: Data, geodetic: bool) -> Floats:
+    """The sizes of the changes in position from one reading to the next, other than zero."""
     fields = range(2 if geodetic else len(data.layout.fields))
-    moves = np.concatenate([changes(data, field)[0] for field in fields])
-    return typical(moves) * (math.radians(RADIUS) if geodetic else 1.0)
+    moves = np.abs(np.concatenate([changes(data, field)[0] for field in fields]))
+    return moves[moves > 0] * (math.radians(RADIUS) if geodetic else 1.0)
+
+
+def stride(data: Data, geodetic: bool) -> float:
+    """The typical change in position or, with sensors, their typical noise."""
+    stds = np.array([sensor.std[0] for sensor in data.layout.sensors])
+    return typical(stds if len(stds) else _moves(data, geodetic))
 
 
 def noises(mode: "Kinematic", data: Data, step: float, agility: float = 1.0) -> dict[str, Unknown]:
@@ -64,6 +75,10 @@ def noises(mode: "Kinematic", data: Data, step: float, agility: float = 1.0) -> 
             unknowns[key] = Unknown(
                 np.array(guesses[key] if given is None else given), given is None
             )
+    if sensor := unknowns.get("measurement_std"):
+        # Values that repeat exactly would take the noise to zero, but rounding is a noise too.
+        grain = _moves(data, mode.geodetic).min(initial=step)
+        unknowns["measurement_std"] = sensor._replace(least=grain / math.sqrt(12))
     return unknowns
 
 
@@ -76,8 +91,6 @@ def fit_motion(
     options: Options,
 ) -> Fit:
     """`build` takes the unknowns by name. `order` readings start a stream; `step` is its stride."""
-    from scipy.optimize import minimize
-
     free = {key: x for key, x in unknowns.items() if key not in options.fixed and x.start.any()}
     edges = np.cumsum([0, *(x.size for x in free.values())])
     held = {key: x.start for key, x in unknowns.items()}
@@ -86,7 +99,7 @@ def fit_motion(
         parts = zip(free.items(), np.split(logs, edges[1:]), strict=False)
         return build(**held | {key: x.at(part) for (key, x), part in parts})
 
-    logs, history = np.zeros(edges[-1]), list[float]()
+    logs, sizes = np.zeros(edges[-1]), np.diff(edges)
     model_at(logs).bind(data.layout)
     data.require(order + SPARE + len(logs), "learning these noises")
     if not data.layout.sensors:
@@ -96,28 +109,24 @@ def fit_motion(
     peak = -math.log(math.sqrt(2 * math.pi) * step) * (~np.isnan(data.steps.y)).sum(axis=1)
     rejected = peak + (math.log(options.gate) if options.gate else -1e12)
 
-    def cost(logs: Floats) -> float:
+    def scores(logs: Floats) -> Floats:
         outcome = run(model_at(logs).bind(data.layout), data, options)
         refused = (outcome.status == OUTLIER) | (outcome.status == RESET)
-        scores = np.where(refused, rejected, outcome.log_likelihood)
-        return -float(np.nansum(scores[counted])) / data.observed
+        return np.nan_to_num(np.where(refused, rejected, outcome.log_likelihood)[counted])
 
-    def note(intermediate_result: Any) -> None:
-        history.append(-intermediate_result.fun * data.observed)
-        options.progress("noise", len(history), history[-1])
-
-    for at, unknown in 2 * list(zip(edges, free.values(), strict=False)):
-        if unknown.guessed:
-            logs = min([logs, *(logs + x * (np.arange(len(logs)) == at) for x in SCAN)], key=cost)
-    converged = True
-    if len(logs):
-        limits = {"maxiter": options.iterations, "ftol": options.tolerance, "eps": 1e-5}
-        bounds = [(x - REACH, x + REACH) for x in logs]
-        found = minimize(
-            cost, logs, method="L-BFGS-B", bounds=bounds, callback=note, options=limits
-        )
-        logs, converged = found.x, found.status != 1  # 1: it ran out of iterations
-    model = model_at(logs)
+    ascent = Ascent(scores, np.repeat([x.lowest() for x in free.values()], sizes), logs + REACH)
+    for noise in (
+        "process_std",
+        "measurement_std",
+        "process_std",
+    ):  # Guesses of one kind are out together.
+        guessed = [x.guessed and key.endswith(noise) for key, x in free.items()]
+        ascent.leap([np.repeat(np.array(guessed, float), sizes)])
+    history = []
+    for best in ascent.climb(options.iterations, max(NEGLIGIBLE, options.tolerance * len(counted))):
+        history.append(best)
+        options.progress("noise", len(history), best)
+    model = model_at(ascent.point)
     outcome = run(model.bind(data.layout), data, options)
     accepted = outcome.status == OK
     return Fit(
@@ -126,6 +135,6 @@ def fit_motion(
         parameters=len(logs),
         readings=int(accepted.sum()),
         iterations=len(history),
-        converged=converged,
+        converged=ascent.converged,
         history=tuple(history),
     )
