@@ -5,11 +5,16 @@ import numpy as np
 import tracker
 from tests.hmm import examples as hmm
 from tracker.core.model import Layout
+from tracker.core.sensors import Sensor
 from tracker.engine.batch import Readings
 from tracker.engine.engine import Engine, Rules
 
 NOISE = {"process_std": [0.3, 0.1], "measurement_std": [0.5, 2.0]}
 TURN = {"process_std": 0.3, "measurement_std": 0.5, "turn_std": 0.005, "initial_turn_std": 0.03}
+SENSORS = (
+    Sensor(name="radar", kind="radar", fields=("r", "b", "v"), std=(1, 0.3, 0.2), compass=True),
+    Sensor(name="gps", fields=("x", "y"), std=(1, 2)),
+)
 SYSTEM = {
     "observation": [[1, 0], [0.5, 1]],
     "observation_cov": [[0.5, 0.2], [0.2, 1]],
@@ -55,6 +60,7 @@ EXAMPLES = {
     "decay": tracker.ConstantAcceleration(**NOISE, decay=0.3),
     "coordinated_turn": tracker.CoordinatedTurn(**TURN),
     "unscented_turn": tracker.CoordinatedTurn(**TURN, method="ukf", geodetic=True),
+    "fusion": tracker.ConstantVelocity(process_std=0.3, axes=["x", "y"], method="ukf"),
     "switching": tracker.Switching(
         modes={
             "steady": tracker.ConstantVelocity(process_std=0.1),
@@ -92,7 +98,10 @@ EXAMPLES = {
 
 def engine_for(model, **rules):
     fields, inputs = model.sizes()
+    sensors = SENSORS if getattr(model, "axes", None) else ()
+    fields = sum(len(sensor.fields) for sensor in sensors) or fields
     layout = Layout(
+        sensors=sensors,
         fields=tuple(f"y{i}" for i in range(fields)),
         inputs=tuple(f"u{i}" for i in range(inputs)),
         horizons=(1, 4),

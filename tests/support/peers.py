@@ -65,12 +65,15 @@ class Extended(ExtendedKalmanFilter):
         super().__init__(len(mean), 3)
         self.f, self.x, self.P = f, mean.copy(), cov.copy()
 
+    def slope(self, x, dt):
+        return jacobian(self.f, x, dt)
+
     def predict_x(self, u=0):
         self.x = self.f(self.x, self.dt)
 
     def follow(self, dt, Q, z, R):
         """One step on a radar's reading. Returns its log-likelihood."""
-        self.dt, self.F, self.Q = dt, jacobian(self.f, self.x, dt), Q
+        self.dt, self.F, self.Q = dt, self.slope(self.x, dt), Q
         self.predict()
         self.update(z, radar_jacobian, radar, R, residual=radar_residual)
         return self.log_likelihood
