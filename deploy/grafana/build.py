@@ -185,6 +185,26 @@ def rows() -> dict[str, list[stat.Panel | timeseries.Panel]]:
                 "Commit time", "s", "Saving one batch's state.", spread("tracker_commit_seconds")
             ),
         ],
+        "Cluster": [
+            graph(
+                "Partitions owned",
+                "short",
+                "By each worker. Empty for a single daemon.",
+                {"{{instance}}": f"sum by (instance) (tracker_partition_owned{{{DAEMON}}})"},
+            ).stacking(stacked),
+            graph(
+                "Partitions with no owner",
+                "short",
+                "Above 0 for a few seconds during a failover.",
+                {"partitions": "sum(max by (partition) (tracker_partition_owned) == bool 0)"},
+            ),
+            graph(
+                "Partition lag",
+                "short",
+                "Entries of the log that wait. An entry is a batch, or in direct mode one message.",
+                {"{{partition}}": f"max by (partition) (tracker_partition_lag{{{DAEMON}}})"},
+            ),
+        ],
     }
 
 

@@ -17,21 +17,6 @@ LOGIN = 'username = "ann"\npassword = { env = "PASS" }'
 READING = {"t": 1, "temperature": 20}
 
 
-@pytest.fixture(scope="module")
-def keys(tmp_path_factory):
-    """An authority, and certificates from it for the broker and for a client."""
-    folder = tmp_path_factory.mktemp("keys")
-    signed = "-CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1"
-    usage = "-addext keyUsage=keyCertSign"
-    for name, extra in {"ca": usage, "stranger": usage, "broker": signed, "client": signed}.items():
-        files = f"-keyout {name}.key -out {name}.pem"
-        command = f"req -x509 -newkey ed25519 -nodes -subj /CN={name} {files} {extra}"
-        subprocess.run(
-            [program("openssl"), *command.split()], cwd=folder, check=True, capture_output=True
-        )
-    return folder
-
-
 def refusal(daemon):
     assert daemon.launch().process.wait(120) == 2
     assert "Traceback" not in daemon.log

@@ -17,7 +17,9 @@ from tests.support.needs import program
 
 DASHBOARD = DEPLOY / "grafana/dashboards/tracker.json"
 BOARD = json.loads(DASHBOARD.read_text())
-PANELS = [panel for panel in BOARD["panels"] if panel["type"] != "row"]
+SPLIT = [panel["title"] for panel in BOARD["panels"]].index("Cluster")
+PANELS = [panel for panel in BOARD["panels"][:SPLIT] if panel["type"] != "row"]
+CLUSTER_PANELS = BOARD["panels"][SPLIT + 1 :]  # test_cluster.py has a worker for them
 RULES = read_yaml("prometheus/alerts.yml")["groups"][0]["rules"]
 CASES = Path(__file__).with_name("alerts_test.yml")
 

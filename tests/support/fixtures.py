@@ -1,5 +1,7 @@
 """Fixtures that all tests may use."""
 
+import subprocess
+
 import pytest
 
 from tests.support.needs import program
@@ -43,3 +45,18 @@ def daemon_on_each_broker(request, tmp_path, own):
 def daemon(tmp_path, own):
     """Starts a daemon on some tracks, with its embedded broker."""
     return lambda tracks, **options: own(Daemon(tmp_path, tracks, **options)).start()
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    """An authority, and certificates from it for the broker and for a client."""
+    folder = tmp_path_factory.mktemp("keys")
+    signed = "-CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1"
+    usage = "-addext keyUsage=keyCertSign"
+    for name, extra in {"ca": usage, "stranger": usage, "broker": signed, "client": signed}.items():
+        files = f"-keyout {name}.key -out {name}.pem"
+        command = f"req -x509 -newkey ed25519 -nodes -subj /CN={name} {files} {extra}"
+        subprocess.run(
+            [program("openssl"), *command.split()], cwd=folder, check=True, capture_output=True
+        )
+    return folder

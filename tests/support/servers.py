@@ -62,6 +62,7 @@ class Process:
     def stop(self, how=signal.SIGTERM):
         if self.process and self.process.poll() is None:
             self.process.send_signal(how)
+            self.process.send_signal(signal.SIGCONT)  # in case a test has paused it
             try:
                 self.process.wait(30)
             finally:

@@ -20,6 +20,7 @@ COMMANDS = (
     "simulate",
     "plot",
     "check",
+    "cluster",
 )
 
 

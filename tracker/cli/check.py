@@ -21,6 +21,8 @@ def command(config: ConfigArgument, track: TrackOption = None) -> None:
         lines += [f"  {key}: {json.dumps(value)}" for key, value in each.model.summary().items()]
     broker = "broker" if settings.broker.url else "embedded broker"
     lines.append(f"{broker} at {settings.broker.address()}; HTTP at {settings.http.address()}")
+    if cluster := settings.cluster:
+        lines.append(f"a worker of {cluster.partitions} partitions on {', '.join(cluster.servers)}")
     print(*lines, f"{config} is valid", sep="\n")
 
 

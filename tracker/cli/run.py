@@ -10,7 +10,13 @@ def command(config: ConfigArgument) -> None:
         from tracker.config.load import load
         from tracker.daemon.service import Service
 
-        service = Service(load(config))
+        settings = load(config)
+        if settings.cluster:
+            from tracker.cluster.worker import Worker
+
+            service: Service | Worker = Worker(settings, settings.cluster)
+        else:
+            service = Service(settings)
         on_hangup(service.reload)
         await service.run()
 

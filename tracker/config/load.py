@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from tracker.config.service import Broker, Http, State
+from tracker.config.service import Broker, Cluster, Http, State
 from tracker.config.tables import as_table, inside, read_parameters, read_settings
 from tracker.config.topics import Outputs, Pattern
 from tracker.config.track import Track
@@ -28,6 +28,7 @@ class Config:
     http: Http
     state: State
     tracks: dict[str, Track]
+    cluster: Cluster | None = None
 
     def select(self, name: str | None) -> list[Track]:
         """The track that `--track` names, or all."""
@@ -68,11 +69,18 @@ def load(path: Path) -> Config:
         if (version := document.get("version", VERSION)) != VERSION:
             problem = f"is {version!r}, but this release reads {VERSION}; upgrade tracker"
             raise ParameterError("version", problem)
-        as_table(document, [*_SECTIONS, "tracks", "version"])
+        as_table(document, [*_SECTIONS, "cluster", "tracks", "version"])
         sections = {}
         for key, cls in _SECTIONS.items():
             with inside(key):
                 sections[key] = read_settings(document.get(key, {}), cls, folder=path.parent)
+        if "cluster" in document:
+            with inside("cluster"):
+                sections["cluster"] = read_settings(
+                    document["cluster"], Cluster, folder=path.parent
+                )
+            if not sections["broker"].url:
+                raise ParameterError("broker.url", "is missing; workers need a broker in common")
         with inside("tracks"):
             outputs = Outputs(sections["broker"].prefix)
             tracks = _tracks(document.get("tracks", {}), outputs, path.parent)

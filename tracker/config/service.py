@@ -5,7 +5,7 @@ Each knows the `folder` of its file, where relative paths start.
 
 import ipaddress
 import re
-import ssl
+import socket
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 from msgspec import Struct
 
 from tracker.config import secrets
+from tracker.config.access import Access
 from tracker.core import checks
 from tracker.errors import ParameterError
 
@@ -45,19 +46,14 @@ def _listen_address(text: str) -> Address:
     return Address(found[1] or found[2], int(found[3]))
 
 
-class Broker(Struct, frozen=True, kw_only=True):
-    folder: Path = Path()
+class Broker(Access, frozen=True, kw_only=True):
+    section = "broker"
     url: str | None = None
     listen: str | None = None
     allow_anonymous: bool = False
     qos: int = 1
     prefix: str = "tracker"
     client_id: str | None = None
-    username: Any = None
-    password: Any = None
-    ca_file: str | None = None
-    cert_file: str | None = None
-    key_file: str | None = None
 
     def __post_init__(self) -> None:
         if self.url is not None and self.listen is not None:
@@ -67,10 +63,8 @@ class Broker(Struct, frozen=True, kw_only=True):
         if not re.fullmatch(r"[^\s+#*>$/\0][^\s+#*>\0]*(?<!/)", self.prefix):
             problem = f"is {self.prefix!r}; use topic levels with no space, wildcard or outer /"
             raise ParameterError("prefix", problem)
-        secrets.check("username", self.username, secret=False)
-        secrets.check("password", self.password)
-        if self.password and not self.username:
-            raise ParameterError("username", "is missing; a password needs one")
+        self.address()
+        self.check_access("mqtts:// or wss://")
         exposed = not (self.address().is_loopback or self.url)
         if exposed and not (self.password or self.allow_anonymous):
             raise ParameterError(
@@ -78,15 +72,14 @@ class Broker(Struct, frozen=True, kw_only=True):
                 "would let anyone on the network read and publish; set `username` and `password`, "
                 "or allow_anonymous = true",
             )
-        for key in "ca_file", "cert_file", "key_file":
-            if getattr(self, key) and self.scheme not in ("mqtts", "wss"):
-                raise ParameterError(key, "is for TLS; use a `url` that starts mqtts:// or wss://")
-        if self.key_file and not self.cert_file:
-            raise ParameterError("cert_file", "is missing; a key needs its certificate")
 
     @property
     def scheme(self) -> str:
         return urlsplit(self.url).scheme if self.url else "mqtt"
+
+    @property
+    def secure(self) -> bool:
+        return self.scheme in ("mqtts", "wss")
 
     def address(self) -> Address:
         if self.url is None:
@@ -103,31 +96,6 @@ class Broker(Struct, frozen=True, kw_only=True):
             raise ParameterError("url", 'must look like "mqtt://localhost:1883"')
         scheme = checks.choice("url", url.scheme, list(_PORTS))
         return Address(host, port or _PORTS[scheme])
-
-    def login(self) -> tuple[str | None, str | None]:
-        return (
-            secrets.read("broker.username", self.username, self.folder),
-            secrets.read("broker.password", self.password, self.folder),
-        )
-
-    def tls(self) -> ssl.SSLContext | None:
-        """The broker's certificate and name are always checked."""
-        if self.scheme not in ("mqtts", "wss"):
-            return None
-        ca, cert, key = (
-            self.folder / Path(name).expanduser() if name else None
-            for name in (self.ca_file, self.cert_file, self.key_file)
-        )
-        blamed = "ca_file"
-        try:
-            context = ssl.create_default_context(cafile=ca)
-            if cert:
-                blamed = "cert_file" + (" or key_file" if key else "")
-                context.load_cert_chain(cert, key, password="")  # It must never prompt for one.
-        except OSError as error:
-            problem = f"cannot be used: {error.strerror}; name a PEM file that is not encrypted"
-            raise ParameterError(f"broker.{blamed}", problem) from None
-        return context
 
 
 class Http(Struct, frozen=True, kw_only=True):
@@ -154,3 +122,43 @@ class State(Struct, frozen=True, kw_only=True):
 
     def location(self) -> Path:
         return self.folder / Path(self.path).expanduser()
+
+
+class Cluster(Access, frozen=True, kw_only=True):
+    section = "cluster"
+    servers: tuple[str, ...]
+    partitions: int = 16
+    replicas: int = 3
+    name: str = "tracker"
+    worker: str | None = None
+    direct: bool = False
+    credentials_file: str | None = None
+
+    def __post_init__(self) -> None:
+        server = re.compile(r"(nats|tls)://(\[[\w:]+\]|[\w.-]+)(:\d{1,5})?", re.ASCII)
+        if not self.servers or not all(map(server.fullmatch, self.servers)):
+            raise ParameterError("servers", 'must be like ["nats://host:4222"], with no login')
+        if len({url.partition(":")[0] for url in self.servers}) > 1:
+            raise ParameterError("servers", "must all be nats://, or all tls://")
+        checks.count("partitions", self.partitions, most=256)
+        checks.count("replicas", self.replicas, most=5)
+        for key in "name", "worker":
+            if getattr(self, key) is not None and not re.fullmatch(
+                r"[\w-]{1,64}", getattr(self, key) or "", re.ASCII
+            ):
+                raise ParameterError(key, "may hold only letters, digits, _ and -")
+        self.check_access("tls://")
+
+    @property
+    def secure(self) -> bool:
+        return self.servers[0].startswith("tls:")
+
+    def worker_name(self, http: Http) -> str:
+        """By default unique, and the same after a restart."""
+        host = re.sub(r"[^\w-]", "-", socket.gethostname(), flags=re.ASCII)
+        return self.worker or f"{host}-{http.address().port}"
+
+    def credentials(self) -> str | None:
+        if (path := self.file(self.credentials_file)) and not path.is_file():
+            raise ParameterError("cluster.credentials_file", f"names {path}, which is not a file")
+        return str(path) if path else None

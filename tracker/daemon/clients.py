@@ -1,6 +1,5 @@
 """MQTT clients for the broker that a config names."""
 
-import asyncio
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -10,30 +9,26 @@ from urllib.parse import urlsplit
 import aiomqtt
 
 from tracker.config.service import Broker
+from tracker.daemon.tasks import heed_cancellation
 from tracker.errors import TrackerError
 
 
 class _Client(aiomqtt.Client):
-    """Before Python 3.12, `asyncio.wait_for` loses a cancellation that comes with the answer."""
+    """Its calls can be cancelled at any moment."""
 
     async def __aenter__(self) -> Self:
         await super().__aenter__()
-        _heed_cancellation()
+        heed_cancellation()
         return self
 
     async def publish(self, *args: Any, **options: Any) -> None:
         await super().publish(*args, **options)
-        _heed_cancellation()
+        heed_cancellation()
 
     async def subscribe(self, *args: Any, **options: Any) -> Any:
         answers = await super().subscribe(*args, **options)
-        _heed_cancellation()
+        heed_cancellation()
         return answers
-
-
-def _heed_cancellation() -> None:
-    if (task := asyncio.current_task()) and task.cancelling():
-        raise asyncio.CancelledError
 
 
 def client_for(broker: Broker, **options: Any) -> aiomqtt.Client:

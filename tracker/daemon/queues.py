@@ -122,6 +122,10 @@ class Outbox:
             arrivals.append(arrival)
         return b"".join(data), arrivals, dropped
 
+    def clear(self) -> None:
+        self._waiting.clear()
+        self._flying.clear()
+
     def topic(self, packet_id: int) -> bytes:
         return self._flying[packet_id][0][0] if packet_id in self._flying else b""
 

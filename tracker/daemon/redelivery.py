@@ -65,9 +65,9 @@ async def visit(url: str, login: dict[str, Any]) -> AsyncIterator[Client]:
     async def ignore(_: Exception) -> None:
         """The same error is raised; by default it would also be logged with a traceback."""
 
-    client, once = Client(), {"max_reconnect_attempts": 1, "reconnect_time_wait": 0}
+    client, options = Client(), dict(login, max_reconnect_attempts=1, reconnect_time_wait=0)
     try:
-        await client.connect(url, allow_reconnect=False, error_cb=ignore, **once | login)
+        await client.connect(url, allow_reconnect=False, error_cb=ignore, **options)
         yield client
     except (nats.errors.Error, OSError) as error:
         raise TrackerError(f"the embedded broker cannot resume the session: {error}") from None

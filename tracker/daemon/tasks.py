@@ -23,6 +23,12 @@ async def first_to_end(*work: Awaitable[Any]) -> None:
         task.result()
 
 
+def heed_cancellation() -> None:
+    """Before Python 3.12, `asyncio.wait_for` loses a cancellation that comes with its result."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+
+
 async def in_background(function: Callable[[], T]) -> T:
     """As `asyncio.to_thread`, but the process can exit while the function still runs."""
     future: Future[T] = Future()

@@ -67,7 +67,7 @@ class Engine:
         outcome = self._apply(steps)
         if np.isfinite(outcome.snapshots).all():
             return outcome
-        ruined, restarted = ~np.isfinite(outcome.snapshots).all(axis=1), set()
+        ruined, restarted = (~np.isfinite(outcome.snapshots)).sum(axis=1) > 0, set()
         for i in np.flatnonzero(np.isin(steps.rows, steps.rows[ruined])).tolist():
             one = steps.take(slice(i, i + 1))
             if steps.rows[i] in restarted:
@@ -80,7 +80,7 @@ class Engine:
                 again = self._apply(one._replace(dt=np.full(1, np.nan)))
                 again.status[0] = RESET
             for part, value in zip(outcome, again, strict=True):
-                part[i] = value[0]
+                part[i] = value[0]  # type: ignore[index]
         return outcome
 
     def _apply(self, steps: Steps) -> Outcome:

@@ -14,7 +14,7 @@ _NO_VICTIM = np.iinfo(np.int64).max  # the `touched` of a row that holds no stre
 
 
 class Streams:
-    def __init__(self, width: int, limit: int, ring: tuple[int, int] = (0, 0)) -> None:
+    def __init__(self, width: int, limit: int, ring: tuple[int, ...] = (0, 0)) -> None:
         """`ring` is the depth and entry size of a stream's history."""
         self.limit = limit
         self.rows: dict[str, int] = {}

@@ -152,8 +152,8 @@ class _Estimator(Estimator):
 
     def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
         outcome = Outcome.empty(len(steps.rows), self.width)
-        chain, rules = (self._initial, self._T), (gate, reset_after)
-        filter_chain(table, steps.rows, steps.dt, steps.y, *chain, *rules, *outcome)
+        given = steps.rows, steps.dt, steps.y, self._initial, self._T, gate, reset_after
+        filter_chain(table, *given, outcome.status, *outcome[1:])
         return outcome
 
     def describe(self, snapshots: Floats, steps: Steps) -> Belief:

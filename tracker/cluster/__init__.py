@@ -1,0 +1,1 @@
+"""Many workers on NATS JetStream, which holds their log, their state and their leases."""
