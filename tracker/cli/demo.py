@@ -11,7 +11,7 @@ def command(
         float | None, Option(min=0, metavar="S", help="Stop this many seconds after it is ready.")
     ] = None,
 ) -> None:
-    """See it work: a broker, the daemon and a replay of bundled logs."""
+    """See it work: a broker, the daemon, some sensors and the live page."""
     from tracker.daemon.tasks import run_until_signal
 
     async def show() -> None:

@@ -1,10 +1,19 @@
-"""The daemon on its embedded broker, fed from the bundled logs, with throwaway state."""
+"""The daemon on its embedded broker, fed by made-up and replayed sensors, with throwaway state."""
 
 import asyncio
 import dataclasses
+import itertools
 import json
+import math
+import os
+import random
+import sys
 import tempfile
+import threading
 import time
+import webbrowser
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +29,33 @@ from tracker.daemon.replay import Pacer
 from tracker.daemon.service import Service
 from tracker.daemon.tasks import first_to_end
 from tracker.formats.logs.reader import read_log
-from tracker.formats.resend import Resender
+from tracker.formats.resend import Replayed, Resender
 
-SPEEDS = {"vehicles": 1.0, "seattle": 3 * 3600.0, "machines": 2.0}  # each has a log and a config
+# Each has a config. They are compiled in this order, and learned noise takes longest.
+SPEEDS = {"vehicles": 1.0, "machines": 4.0, "seattle": 2 * 3600.0}
+PAST = 100  # readings that each stream gets at once, so that the page starts with some history
 SHOWN_EVERY = 1.0  # seconds between the lines of one track
 
+# Each axis of a route is a centre, and a swing that goes round so many times a lap; in metres.
+ROUTES = {
+    "bus-12": ((0, 190, 1), (0, 70, 2)),
+    "bus-30": ((10, 60, 2), (0, 165, 1)),
+    "taxi-7": ((-115, 95, 1), (95, 75, 1)),
+    "tram-3": ((110, 100, 1), (-95, 75, -1)),
+    "van-41": ((105, 105, 1), (100, 70, -1)),
+    "van-58": ((-105, 105, 1), (-100, 70, 1)),
+}
+LAP, GPS_STD, GLITCH_EVERY = 170, 5.0, 37  # seconds, metres, seconds
+
+_STARTING = """\
+The live page is at http://{http}/
+
+The first run compiles the filters. Each track comes alive as soon as its own are done.
+"""
 _WELCOME = """\
 tracker is ready. Ctrl-C stops it.
 
+  live page  http://{http}/
   estimates  mosquitto_sub -h {host} -p {port} -t 'tracker/#' -v
   a reading  mosquitto_pub -h {host} -p {port} -t machine/mine -m 950
   metrics    http://{http}/metrics
@@ -46,9 +74,8 @@ def data_folder() -> Path:
 
 
 async def demo(duration: float | None) -> None:
-    print("Starting. The first run compiles the filters, which takes a while.", flush=True)
     with tempfile.TemporaryDirectory(prefix="tracker-demo-") as folder:
-        service = Service(_config(folder))
+        service = Service(_config(folder), eager=True)
         await first_to_end(service.run(), _show(service, duration))
 
 
@@ -64,27 +91,78 @@ def _config(state: str) -> Config:
 
 
 async def _show(service: Service, duration: float | None) -> None:
-    await service.ready.wait()
     config = service.config
-    (host, port), http = config.broker.address(), config.http.address()
+    await service.serving.wait()
+    print(_STARTING.format(http=config.http.address()), flush=True)
+    if _has_screen():
+        url = f"http://{config.http.address()}/"
+        threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+    while not service.metrics.connected:
+        await asyncio.sleep(0.05)
     async with connection(config.broker) as client:
-        await client.subscribe("tracker/+/+/estimate")
-        print(_WELCOME.format(host=host, port=port, http=http, folder=data_folder()), flush=True)
-        feeds = [_feed(client, track) for track in config.tracks.values()]
-        end = asyncio.Event().wait() if duration is None else asyncio.sleep(duration)
-        await first_to_end(_print_estimates(client), *feeds, end)
+        feeds = [_feed(client, service, track) for track in config.tracks.values()]
+        await first_to_end(*feeds, _narrate(client, service, duration))
 
 
-async def _feed(client: aiomqtt.Client, track: Track) -> None:
-    """Replay a track's log for ever, each round following on from the last."""
-    start, speed = time.time(), SPEEDS[track.name]
+def _has_screen() -> bool:
+    """With no display, Python would start a text browser in this very terminal."""
+    native = sys.platform in ("darwin", "win32") and "SSH_CONNECTION" not in os.environ
+    display = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    return sys.stdout.isatty() and bool(native or display)
+
+
+async def _narrate(client: aiomqtt.Client, service: Service, duration: float | None) -> None:
+    await service.ready.wait()
+    (host, port), http = service.config.broker.address(), service.config.http.address()
+    await client.subscribe("tracker/+/+/estimate")
+    print(_WELCOME.format(host=host, port=port, http=http, folder=data_folder()), flush=True)
+    end = asyncio.Event().wait() if duration is None else asyncio.sleep(duration)
+    await first_to_end(_print_estimates(client), end)
+
+
+async def _feed(client: aiomqtt.Client, service: Service, track: Track) -> None:
+    while not service.board.panels[track.name].warm:
+        await asyncio.sleep(0.05)
+    messages = _driven() if track.name == "vehicles" else _replayed(track)
+    past: defaultdict[str, list[bytes]] = defaultdict(list)
+    for message in messages:
+        past[message.topic].append(message.payload)
+        if min(map(len, past.values())) >= PAST:
+            break
+    for topic, payloads in past.items():
+        await client.publish(topic, b"[" + b",".join(payloads) + b"]", 1)
+    pacer = Pacer(SPEEDS[track.name])
+    for message in messages:
+        await pacer.publish(client, message, 1)
+
+
+def _driven() -> Iterator[Replayed]:
+    """Vehicles on closed routes, so that they stay in view, with now and then a wild fix."""
+    rng, start = random.Random(1), time.time() - PAST
+    for second in itertools.count():
+        for i, (name, route) in enumerate(ROUTES.items()):
+            turn = math.tau * second / LAP + 1.7 * i
+            x, y = (
+                centre + swing * wave(rounds * turn) + rng.gauss(0, GPS_STD)
+                for (centre, swing, rounds), wave in zip(route, (math.cos, math.sin), strict=True)
+            )
+            if (second + 9 * i) % GLITCH_EVERY == 15:
+                x, y = x + rng.choice((-45, 45)), y + rng.choice((-45, 45))
+            fix = {"vehicle": name, "time": start + second, "x": round(x, 1), "y": round(y, 1)}
+            yield Replayed(f"vehicle/{name}", json.dumps(fix).encode(), start + second)
+
+
+def _replayed(track: Track) -> Iterator[Replayed]:
+    """A track's log for ever: first with its own times, then each round following on."""
+    start = None
     while True:
-        resender, pacer, times = Resender([track], start), Pacer(speed), []
+        resender, times = Resender([track], start), []
         for messages in read_log(data_folder() / f"{track.name}.csv", [track]):
             for message in resender.convert(messages, [resender.intakes[0].take(messages)]):
-                await pacer.publish(client, message, 1)
                 times.append(message.t)
-        start += times[-1] - times[0] + speed if track.time else 0
+                yield message._replace(t=message.t - times[0] + start) if start else message
+        if track.time:
+            start = (start or times[0]) + times[-1] - times[0] + times[1] - times[0]
 
 
 async def _print_estimates(client: aiomqtt.Client) -> None:
@@ -103,4 +181,5 @@ def _gist(estimate: dict[str, Any]) -> str:
     if state := estimate.get("state"):
         return f"{state} ({estimate['posterior']['probabilities'][state]:.0%})"
     values = ((name, value) for name, value in estimate["value"].items() if value is not None)
-    return ", ".join(f"{name} {value:.2f} ± {estimate['std'][name]:.2f}" for name, value in values)
+    spread = {name: "?" if std is None else f"{std:.2f}" for name, std in estimate["std"].items()}
+    return ", ".join(f"{name} {value:.2f} ± {spread[name]}" for name, value in values)

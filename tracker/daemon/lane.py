@@ -12,7 +12,9 @@ from tracker.config.track import Track
 from tracker.core.arrays import Floats, Ints
 from tracker.core.status import DUPLICATE, LATE, STATUS_NAMES
 from tracker.daemon.complaints import Complaints
+from tracker.daemon.home_assistant import Discovery
 from tracker.daemon.metrics import Metrics
+from tracker.daemon.page.board import Panel
 from tracker.daemon.queues import MAX_BATCH, Outgoing
 from tracker.daemon.receipts import Doubts
 from tracker.engine.batch import Estimates
@@ -40,6 +42,15 @@ class Lane:
         self._metrics, self._complaints = metrics, complaints
         self._skipped = 0  # readings in a row that were late or duplicates
         self.meaning = meaning(track, self.engine)
+        self.warm = False
+        self.panel: Panel | None = None
+        self.discovery = (
+            Discovery(track, self.engine, self._topics) if track.home_assistant else None
+        )
+
+    def warm_up(self) -> None:
+        self.engine.warm_up()
+        self.warm = True
 
     def process(self, messages: list[Message], doubts: Doubts) -> list[Outgoing]:
         stages, start = self._metrics.stages, perf_counter()
@@ -60,25 +71,35 @@ class Lane:
             self._metrics.age.observe((readings.arrival - readings.t).tolist())
         readings, source = with_repeats(self.engine, readings)
         estimates = self.engine.step(readings)
-        filtered = perf_counter()
+        filtered, self.warm = perf_counter(), True
         stages["filter"] += filtered - decoded
         self._metrics.p_values[self.track.name].observe(estimates.p_value.tolist())
         self._explain_silence(estimates)
         shown = _latest(estimates, origins[source], readings.arrival)
         outgoing = self._publications(estimates, shown, readings.arrival)
+        if self.discovery:
+            outgoing = self.discovery.follow(estimates.ids) + outgoing
+        if self.panel is not None:
+            self.panel.note(estimates, readings, messages[0].arrival)
         stages["encode"] += perf_counter() - filtered
         return outgoing
 
     def sweep(self, now: float) -> list[Outgoing]:
-        return [
-            item
-            for e in self.watch.sweep(now, MAX_BATCH)
-            for item in self._publications(e, np.arange(len(e)), np.full(len(e), math.nan))
-        ]
+        outgoing = []
+        for e in self.watch.sweep(now, MAX_BATCH) if self.watch.shortest < math.inf else ():
+            outgoing += self._publications(e, np.arange(len(e)), np.full(len(e), math.nan))
+        return outgoing + self.discovery.sweep() if self.discovery else outgoing
+
+    @property
+    def swept(self) -> bool:
+        """Whether the last sweep ended a round."""
+        return self.watch.finished and (not self.discovery or self.discovery.finished)
 
     def _reject(self, message: Message, reason: str, detail: str) -> None:
         name = self.track.name
         self._metrics.rejected[name, reason] += 1
+        if self.panel is not None:
+            self.panel.reject(message, reason, detail)
         text = "%s: rejected a message on %s: %s"
         self._complaints.warn((name, reason), text, name, brief(message.topic), detail)
 
@@ -117,7 +138,9 @@ class Lane:
             estimates, arrivals = estimates.take(shown), arrivals[shown]
         topics = map(str.encode, self._topics.of(track.name, estimates.ids, "estimate"))
         payloads = map(encode, self._output.records(estimates))
-        result = list(zip(topics, payloads, repeat(track.retain), arrivals.tolist()))
+        # Home Assistant subscribes only after the first estimate has gone out.
+        retain = track.retain or track.home_assistant
+        result = list(zip(topics, payloads, repeat(retain), arrivals.tolist()))
         if events:
             names = self._topics.of(track.name, [event["id"] for event in events], "event")
             result += zip(

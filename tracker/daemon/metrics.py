@@ -4,7 +4,7 @@ the filter does. No label ever holds a stream id.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -13,7 +13,6 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
 from tracker.core.status import STATUS_NAMES
-from tracker.engine.streams import Streams
 
 _SECONDS = [float(f"{digit}e{power}") for power in range(-5, 1) for digit in (5, 10, 25)]
 _AGES = [0.01, 0.1, 0.5, 1, 5, 15, 60, 300, 3600, 86400]
@@ -45,15 +44,23 @@ class Histogram:
         return list(zip(edges, self._counts.cumsum().tolist(), strict=True)), self._sum
 
 
+class Counted(Sized, Protocol):
+    """Some streams."""
+
+    @property
+    def evicted(self) -> int: ...
+
+
 class Metrics(Collector):
     def __init__(self) -> None:
-        self.streams: dict[str, Streams] = {}  # by track
+        self.streams: Mapping[str, Counted] = {}  # by track
         self.queues: dict[str, Sized] = {}
         self.measurements: dict[str, np.ndarray] = {}  # by track, then by status code
         self.rejected: Counter[tuple[str, str]] = Counter()  # by track and reason
         self.ignored: Counter[tuple[str]] = Counter()  # by track
         self.unpublished: Counter[tuple[str]] = Counter()  # by reason
         self.connected, self.reconnects = False, 0
+        self.joined = True  # A worker must also be a member of its cluster.
         self.stages = {"decode": 0.0, "filter": 0.0, "encode": 0.0}  # seconds
         self.commit, self.latency = Histogram(_SECONDS), Histogram(_SECONDS)
         self.age, self.batch_size = Histogram(_AGES), Histogram([2**k for k in range(11)])
@@ -62,7 +69,7 @@ class Metrics(Collector):
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
 
-    def watch(self, streams: dict[str, Streams]) -> None:
+    def watch(self, streams: Mapping[str, Counted]) -> None:
         self.streams = streams
         for track in streams:
             self.measurements.setdefault(track, np.zeros(len(STATUS_NAMES), np.int64))

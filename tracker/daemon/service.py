@@ -10,6 +10,8 @@ from tracker.daemon import web
 from tracker.daemon.embedded import EmbeddedBroker
 from tracker.daemon.link import Link
 from tracker.daemon.metrics import Metrics
+from tracker.daemon.page.board import Board
+from tracker.daemon.page.routes import Answers
 from tracker.daemon.pipeline import Pipeline
 from tracker.daemon.pump import Pump
 from tracker.daemon.tasks import first_to_end, in_background
@@ -20,8 +22,10 @@ log = logging.getLogger("tracker")
 
 
 class Service:
-    def __init__(self, config: Config) -> None:
-        self.config, self.metrics = config, Metrics()
+    def __init__(self, config: Config, eager: bool = False) -> None:
+        """An `eager` one connects while it compiles. A reading for a cold track would stall it."""
+        self.config, self.metrics, self.board = config, Metrics(), Board()
+        self._eager, self.serving = eager, asyncio.Event()
         self.ready, self._reload = asyncio.Event(), asyncio.Event()
 
     def reload(self) -> None:
@@ -30,7 +34,7 @@ class Service:
     async def run(self) -> None:
         """Serve until cancelled."""
         config, metrics = self.config, self.metrics
-        pipeline, store, embedded = Pipeline(config, metrics), None, None
+        pipeline, store, embedded = Pipeline(config, metrics, self.board), None, None
         with in_file(config.path):  # A missing secret or certificate shows now, not later.
             config.broker.login(), config.broker.tls(), config.http.read_token()
         async with AsyncExitStack() as stack:
@@ -40,26 +44,33 @@ class Service:
                 )
             pipeline.start(store)
             pump = Pump(pipeline, store, metrics, config.broker.qos)
-            await stack.enter_async_context(web.serving(config.http, metrics))
+            await stack.enter_async_context(
+                web.serving(config.http, metrics, Answers(self.board, metrics))
+            )
+            self.serving.set()
             if not config.broker.url:
                 embedded = EmbeddedBroker(config.broker, config.state)
                 stack.push_async_callback(embedded.stop)
                 await embedded.prepare(None)
             log.info("loading the filters; the first run compiles them, which takes a while")
-            await in_background(pipeline.warm_up)
+            if not self._eager:
+                await in_background(pipeline.warm_up)
             link = Link(config.broker, pump, metrics, store, embedded)
             await first_to_end(
                 link.run(),
                 asyncio.shield(pump.failure),
                 pump.keep_watch(),
-                self._announce(link),
+                self._announce(link, pipeline),
                 self._reload_when_asked(link, pump, store),
             )
 
-    async def _announce(self, link: Link) -> None:
+    async def _announce(self, link: Link, pipeline: Pipeline) -> None:
+        if self._eager:
+            await in_background(pipeline.warm_up)
         await link.subscribed.wait()
         self._describe()
-        log.info("ready; metrics are at http://%s/metrics", self.config.http.address().reachable())
+        address = self.config.http.address().reachable()
+        log.info("ready; the live page is at http://%s/ and metrics at /metrics", address)
         self.ready.set()
         await asyncio.Event().wait()
 
@@ -74,7 +85,7 @@ class Service:
             try:
                 read = load(self.config.path)
                 config = dataclasses.replace(self.config, tracks=read.tracks, text=read.text)
-                pipeline = Pipeline(config, self.metrics)
+                pipeline = Pipeline(config, self.metrics, self.board)
                 await in_background(pipeline.warm_up)  # The old tracks serve meanwhile.
                 pipeline.start(store, pump.pipeline)
             except TrackerError as error:

@@ -3,25 +3,25 @@
 import base64
 import errno
 import hmac
-from collections.abc import AsyncIterator
+import re
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
 
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from tracker.config.service import Http
+from tracker.config.service import Address, Http
 from tracker.daemon import ports
 from tracker.daemon.metrics import Metrics
+from tracker.daemon.page.routes import Answers
+from tracker.daemon.page.routes import routes as page_routes
 from tracker.errors import TrackerError
 
 OPEN_ROUTES = ("/healthz", "/readyz")  # Probes cannot always send a token, and these tell nothing.
 
 
-def application(metrics: Metrics, token: str | None) -> web.Application:
-    async def index(_: web.Request) -> web.Response:
-        return web.Response(text="tracker serves /metrics, /healthz and /readyz\n")
-
+def application(http: Http, metrics: Metrics, answers: Answers) -> web.Application:
     async def scrape(_: web.Request) -> web.Response:
         headers = {"Content-Type": CONTENT_TYPE_LATEST}
         return web.Response(body=generate_latest(metrics.registry), headers=headers)
@@ -30,12 +30,18 @@ def application(metrics: Metrics, token: str | None) -> web.Application:
         return web.Response(text="ok\n")
 
     async def readiness(_: web.Request) -> web.Response:
-        if metrics.connected:  # The daemon connects only once its kernels are compiled.
+        if (
+            metrics.connected and metrics.joined
+        ):  # The daemon connects only once its kernels are compiled.
             return web.Response(text="ready\n")
         return web.Response(status=503, text="not subscribed\n")
 
-    app = web.Application(middlewares=[_guard(token)] if token else [])
-    routes = {"/": index, "/metrics": scrape, "/healthz": health, "/readyz": readiness}
+    app, page = web.Application(), page_routes(answers)
+    if token := http.read_token():
+        app.middlewares.append(_guard(token))
+    elif http.address().is_loopback:
+        app.middlewares.append(_local_only(page))
+    routes = page | {"/metrics": scrape, "/healthz": health, "/readyz": readiness}
     app.add_routes([web.get(path, handler) for path, handler in routes.items()])
     return app
 
@@ -57,9 +63,23 @@ def _guard(token: str) -> Middleware:
     return guard
 
 
+def _local_only(paths: Collection[str]) -> Middleware:
+    """Any website can point its own name at 127.0.0.1, and so read what is served there."""
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        host = re.sub(r":\d*$", "", request.host).strip("[]").lower()
+        if request.path not in paths or Address(host, 0).is_loopback:
+            return await handler(request)
+        remedy = "Open it as localhost, or set [http] token to serve it under any name."
+        raise web.HTTPForbidden(text=f"This page is not served under that host name. {remedy}\n")
+
+    return guard
+
+
 @asynccontextmanager
-async def serving(http: Http, metrics: Metrics) -> AsyncIterator[None]:
-    app = application(metrics, http.read_token())
+async def serving(http: Http, metrics: Metrics, answers: Answers) -> AsyncIterator[None]:
+    app = application(http, metrics, answers)
     try:
         listener = ports.claim(http.address())
     except OSError as error:

@@ -1,0 +1,57 @@
+// Numbers, spans and times as people read them.
+
+export const known = Number.isFinite;
+export const count = (n) => n.toLocaleString("en");
+export const percent = (p) => (known(p) ? `${Math.round(100 * p)}%` : "–");
+export const plural = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
+
+const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+export const compact = (n) => COMPACT.format(n);
+
+/** With as many decimals as show the first two digits of `grain`. */
+export function number(x, grain = Math.abs(x) / 100, most = 8) {
+  if (!known(x)) return "–";
+  if (x && (Math.abs(x) >= 1e10 || Math.max(Math.abs(x), grain) < 1e-6)) return x.toExponential(2);
+  const digits = grain > 0 ? 1 - Math.floor(Math.log10(grain) + 1e-9) : x ? 2 : 0;
+  return x.toFixed(Math.min(most, Math.max(0, digits))).replace(/^-(?=[0.]*$)/, "").replace("-", "−");
+}
+
+/** A field's estimate and its error. A geodetic position is in degrees, and its error in metres. */
+export function measure(estimate, field, inDegrees) {
+  const [value, std] = [estimate.value[field], estimate.std[field]];
+  const text = inDegrees ? `${number(value, 1e-4)}°` : number(value, std || undefined, 6);
+  return [text, known(std) ? `± ${number(std, std, 6)}${inDegrees ? " m" : ""}` : ""];
+}
+
+export function span(seconds) {
+  if (!known(seconds)) return "–";
+  const units = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [1e-3, "ms"], [1e-6, "µs"]];
+  const [size, name] = units.find(([size]) => seconds >= size) ?? units.at(-1);
+  const amount = seconds / size;
+  return `${+amount.toFixed(amount < 10 ? 1 : 0)} ${name}`;
+}
+
+const DAY = { month: "short", day: "numeric" };
+const MINUTE = { hour: "2-digit", minute: "2-digit", hourCycle: "h23" };
+const SECOND = { ...MINUTE, second: "2-digit" };
+const [day, minute, second, instant, month, whole] = [
+  DAY, MINUTE, SECOND, { ...SECOND, fractionalSecondDigits: 3 },
+  { month: "short", year: "numeric" }, { ...DAY, year: "numeric", ...SECOND },
+].map((options) => new Intl.DateTimeFormat(undefined, options));
+
+// Times before 1973 are a sensor's own count, such as its uptime.
+export const isDate = (t) => t > 1e8 && t < 8e12;
+
+export function moment(t) {
+  if (!isDate(t)) return `t = ${number(t, Number.isInteger(t) ? 10 : 0.1)}`;
+  const today = new Date(1000 * t).toDateString() === new Date().toDateString();
+  return (today ? second : whole).format(1000 * t);
+}
+
+/** The label of a tick on an axis whose ticks are `step` seconds apart. */
+export function tickTime(t, step) {
+  if (step >= 60 * 86400) return month.format(1000 * t);
+  const date = new Date(1000 * t);
+  if (step >= 86400 || (step >= 3600 && date.getHours() === 0)) return day.format(date);
+  return (step >= 60 ? minute : step >= 1 ? second : instant).format(date);
+}
