@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support.models import EXAMPLES, assert_identical, engine_for, readings
+from tests.support.models import EXAMPLES, FUSED, assert_identical, engine_for, readings
 from tracker.engine.engine import Engine
 from tracker.engine.hindsight import smooth
 from tracker.kinds import EMISSIONS, MODELS
 
-every_kind = pytest.mark.parametrize("model", EXAMPLES.values(), ids=EXAMPLES)
+every_kind = pytest.mark.parametrize("model", (EXAMPLES | FUSED).values(), ids=EXAMPLES | FUSED)
 RULES = {"gate": 0.05, "reset_after": 2, "lag": 3}
 
 

@@ -153,6 +153,14 @@ def test_an_exception_resets_one_stream_and_is_logged_once(method, caplog):
     np.testing.assert_array_equal(both.mean[1::2], alone.mean)
 
 
+@pytest.mark.parametrize("method", ["ekf", "ukf", "particle"])
+def test_a_distant_prior_cannot_lock_a_stream_out(method):
+    model = tracker.Nonlinear(**LEVEL | {"observation": lambda x: x + x**3 / 1e3}, method=method)
+    estimates = tracker.filter(model, [175] * 8, gate=1e-6)
+    assert list(estimates.status) == ["outlier", "outlier", "reset"] + ["ok"] * 5
+    assert abs(estimates.mean[2:] - 50).max() < 0.05
+
+
 def test_a_function_that_never_works_leaves_the_prior(caplog):
     model = tracker.Nonlinear(**LEVEL | {"observation": lambda x: np.log(x - 5)})
     estimates = tracker.smooth(model, [1, 2])

@@ -60,7 +60,6 @@ EXAMPLES = {
     "decay": tracker.ConstantAcceleration(**NOISE, decay=0.3),
     "coordinated_turn": tracker.CoordinatedTurn(**TURN),
     "unscented_turn": tracker.CoordinatedTurn(**TURN, method="ukf", geodetic=True),
-    "fusion": tracker.ConstantVelocity(process_std=0.3, axes=["x", "y"], method="ukf"),
     "switching": tracker.Switching(
         modes={
             "steady": tracker.ConstantVelocity(process_std=0.1),
@@ -94,6 +93,8 @@ EXAMPLES = {
         classes={"near": coded([0.7, 0.29, 0.01]), "far": coded([0.4, 0.58, 0.02])},
     ),
 }
+# Only a track has sensors, so the Python API cannot run this one.
+FUSED = {"fusion": tracker.ConstantVelocity(process_std=0.3, axes=["x", "y"], method="ukf")}
 
 
 def engine_for(model, **rules):

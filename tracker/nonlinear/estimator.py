@@ -21,6 +21,9 @@ from tracker.nonlinear.kernels import relate, retrace, sigma_points, update, ver
 if TYPE_CHECKING:
     from tracker.nonlinear.model import Nonlinear
 
+_ALIGNING = 12  # Gauss-Newton steps towards a reading that restarts a stream
+_TRUSTED = 1e-12  # the share of its noise that such a reading is taken to have
+
 
 class GaussianEstimator(Estimator):
     def __init__(self, model: "Nonlinear", layout: Layout) -> None:
@@ -66,13 +69,22 @@ class GaussianEstimator(Estimator):
     def predict(self, row: Floats, dt: float) -> None:
         row[self.gaussian] = self._moved(row[self.gaussian], dt, row[self.inputs])[0]
 
+    def shift(self, row: Floats, by: Floats) -> None:
+        row[self.gaussian][: self.n] += by
+
+    def _compare(
+        self, gaussian: Floats, u: Floats, y: Floats, held: Ints, noise: float
+    ) -> tuple[Floats, Floats]:
+        """The error of y[held], and the factor of its joint with the state. `noise` scales R."""
+        images, error = self._images(self.h, gaussian, 0.0, u)[held], np.zeros(len(y))
+        z, joint = relate(gaussian, self.n, self._unscented, images, self.sensor_root[held], noise)
+        error[held] = y[held] - z[: len(held)]
+        return self.h.wrap(error)[held], joint
+
     def weigh(self, row: Floats, y: Floats, held: Ints) -> tuple[float, float, Floats]:
         """The log-likelihood and chi-square of y[held], and the new row from its Gaussian on."""
-        gaussian, error = row[self.gaussian], np.zeros(len(y))
-        images = self._images(self.h, gaussian, 0.0, row[self.inputs])[held]
-        z, joint = relate(gaussian, self.n, self._unscented, images, self.sensor_root[held], 1.0)
-        error[held] = y[held] - z[: len(held)]
-        posterior, chi2, log_det = update(gaussian, self.n, joint, self.h.wrap(error)[held])
+        error, joint = self._compare(row[self.gaussian], row[self.inputs], y, held, 1.0)
+        posterior, chi2, log_det = update(row[self.gaussian], self.n, joint, error)
         return -0.5 * (chi2 + log_det + len(held) * LOG_2PI), chi2, posterior
 
     @np.errstate(all="ignore")
@@ -93,13 +105,38 @@ class GaussianEstimator(Estimator):
             except Failure as failure:
                 self._failures.report(failure, f"a stream restarts at t = {t:.15g}")
             if result[0] == RESET:
-                self.start(row, t, y)
-                with suppress(Failure):  # Then the stream stays at its prior.
-                    self._take(row, y, 0.0, 2)
-                row[0] = 0.0
+                self._restart(row, t, y, refused=not math.isnan(result[2]))
             outcome.status[i], outcome.log_likelihood[i], outcome.p_value[i] = result
             outcome.snapshots[i] = row
         return outcome
+
+    def _restart(self, row: Floats, t: float, y: Floats, *, refused: bool) -> None:
+        """After `refused` readings this one rules, or a distant prior would refuse them all.
+
+        The prior moves to it. Widening it instead would scatter sigma points and particles.
+        """
+        self.start(row, t, y)
+        with suppress(Failure):  # Then the stream stays as far as it got.
+            if refused:
+                self._align(row, y)
+            self._take(row, y, 0.0, 2)
+            if refused:
+                self._align(row, y)
+        row[0] = 0.0
+
+    def _align(self, row: Floats, y: Floats) -> None:
+        """Shift the state until its value is as near the reading as Gauss-Newton steps get it."""
+        n, held, trial = self.n, np.flatnonzero(~np.isnan(y)), row[self.gaussian].copy()
+        best, least = trial[:n].copy(), math.inf
+        for _ in range(_ALIGNING):
+            error, joint = self._compare(trial, row[self.inputs], y, held, _TRUSTED)
+            misfit = np.sum(error**2 / self._sensor_cov.diagonal()[held])
+            if misfit < least:
+                best, least = trial[:n].copy(), misfit
+                trial[:n] = update(trial, n, joint, error)[0][:n]
+            else:
+                trial[:n] = (trial[:n] + best) / 2
+        self.shift(row, best - row[self.gaussian][:n])
 
     def _take(self, row: Floats, y: Floats, gate: float, limit: int) -> tuple[int, float, float]:
         (held,) = (y == y).nonzero()

@@ -70,6 +70,10 @@ class ParticleEstimator(GaussianEstimator):
         particles[:] = self.f(particles, dt, row[self.inputs]) + kicks
         self._summarise(row)
 
+    def shift(self, row: Floats, by: Floats) -> None:
+        super().shift(row, by)
+        self._particles(row)[:] += by[:, None]
+
     def weigh(self, row: Floats, y: Floats, held: Ints) -> tuple[float, float, Floats]:
         """The chi-square is by the moments of the particles' errors, with the sensor's added."""
         row, p, dof = row.copy(), len(held), self.dof

@@ -131,7 +131,7 @@ def fit_motion(
     accepted = outcome.status == OK
     return Fit(
         model=model,
-        log_likelihood=float(np.nansum(outcome.log_likelihood[accepted])),
+        log_likelihood=float(np.nansum(np.where(accepted, outcome.log_likelihood, 0.0))),
         parameters=len(logs),
         readings=int(accepted.sum()),
         iterations=len(history),
