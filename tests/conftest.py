@@ -1,5 +1,7 @@
+import pytest
 from hypothesis import HealthCheck, settings
 
+pytest.register_assert_rewrite("tests.support.bursts", "tests.support.commands")
 pytest_plugins = ["tests.support.fixtures"]
 
 # Seeded, and with no deadline, since the first example pays for compiling.

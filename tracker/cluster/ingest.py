@@ -86,12 +86,12 @@ class Ingest(Carrier):
     async def _forward(self) -> None:
         while await self._work.wait():
             self._work.clear()
-            while self._inbox:
-                wire, (messages, tickets) = self._wire, self._inbox.take()
+            # Messages can come with the CONNACK, before `connect` has readied the receipts.
+            while (wire := self._wire) and self._inbox:
+                messages, tickets = self._inbox.take()
                 receipts, doubts = self._receipts.issue(messages, tickets)
                 await self._commit(receipts, self._route(messages, doubts))
-                if wire:  # If it has closed, the packet ids die with it.
-                    wire.send(packets.acknowledgements(tickets))
+                wire.send(packets.acknowledgements(tickets))  # lost if it has closed since
             if self._inbox.overflowed and self._wire:
                 self._wire.hang_up(OVERFLOW)
 
