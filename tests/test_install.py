@@ -37,6 +37,11 @@ def test_the_installed_demo_shows_estimates(tmp_path, source):
     )
     assert (demo.returncode, demo.stderr) == (0, "")
     assert str(site / "tracker/replay_data") in demo.stdout
+    assert demo.stdout.startswith("The live page is at http://127.0.0.1:")
+    static = "tracker/daemon/page/static"
+    assert {x.name for x in (site / static).iterdir()} == {
+        x.name for x in (ROOT / static).iterdir()
+    }
     for expected in "mosquitto_sub", "/metrics", "/vehicles/", "/seattle/", "/machines/":
         assert expected in demo.stdout
     assert {path.name for path in tmp_path.iterdir() if path.suffix != ".whl"} == {"site"}

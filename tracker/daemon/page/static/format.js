@@ -19,8 +19,11 @@ export function number(x, grain = Math.abs(x) / 100, most = 8) {
 /** A field's estimate and its error. A geodetic position is in degrees, and its error in metres. */
 export function measure(estimate, field, inDegrees) {
   const [value, std] = [estimate.value[field], estimate.std[field]];
-  const text = inDegrees ? `${number(value, 1e-4)}°` : number(value, std || undefined, 6);
-  return [text, known(std) ? `± ${number(std, std, 6)}${inDegrees ? " m" : ""}` : ""];
+  // A discrete model that is sure of its state has next to no error, which is no call for digits.
+  const least = estimate.state != null && !inDegrees ? Math.abs(value) / 100 : 0;
+  const grain = Math.max(std, least) || undefined;
+  const text = inDegrees ? `${number(value, 1e-4)}°` : number(value, grain, 6);
+  return [text, known(std) ? `± ${number(std, grain, 6)}${inDegrees ? " m" : ""}` : ""];
 }
 
 export function span(seconds) {

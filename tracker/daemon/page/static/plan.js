@@ -76,16 +76,22 @@ export function plan(chosen, others, track, nature, size) {
   const { centre, zoom } = frame(key, [...own, ...corners, ...around], size);
   const pixel = ([x, y]) => [width / 2 + (x - centre[0]) * zoom, height / 2 - (y - centre[1]) * zoom];
 
+  const named = []; // A name that would cover an earlier one is left out.
   function body(stream) {
     const [x, y] = pixel(project(row(stream)));
     const leftward = x > width - 90;
+    const name = short(stream.id, 20);
+    const [from, to] = leftward ? [x - 12 - 7 * name.length, x - 12] : [x + 12, x + 12 + 7 * name.length];
+    const clear = known(x + y) && !named.some((n) => from < n.to && n.from < to && Math.abs(n.y - y) < 13);
+    if (clear) named.push({ from, to, y });
     return [
       line("estimate", trail(stream).map(pixel)),
       ellipse("band", [x, y], spread(stream.estimate, fields, nature.plane), zoom),
       head([x, y]),
-      known(x + y) && label(short(stream.id, 20), x + (leftward ? -12 : 12), y - 10, leftward ? "end" : "start", "label"),
+      clear && label(name, leftward ? to : from, y - 10, leftward ? "end" : "start", "label"),
     ];
   }
+  const foremost = body(chosen);
   const fixes = (wild) => chosen.steps.slice(-TRAIL)
     .filter((step) => (step.status === "outlier") === wild).map((step) => pixel(project(step.reading)));
 
@@ -106,7 +112,7 @@ export function plan(chosen, others, track, nature, size) {
       }, body(stream))),
       ahead.map(({ mean, cov }) => ellipse("fan", pixel(project(mean)), block(cov, nature.plane), zoom)),
       line("forecast", [here, ...ahead.map(({ mean }) => project(mean))].map(pixel)),
-      dots("readings", fixes(false)), crosses(fixes(true)), body(chosen),
+      dots("readings", fixes(false)), crosses(fixes(true)), foremost,
       line("scale", [[14, base - 4], [14, base], [bar, base], [bar, base - 4]]),
       label(length, bar + 7, base + 1)));
 }

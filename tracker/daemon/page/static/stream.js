@@ -7,6 +7,7 @@ import { plan } from "./plan.js";
 import { crosses, dots, hue, line, spark } from "./shapes.js";
 
 const MOST_FIELDS = 12;
+const NARROWEST = 200; // pixels; a window that is being resized may have none
 const PIXELS_A_STEP = 12;
 
 export function showStream(whole, listed, track, nature) {
@@ -23,12 +24,12 @@ export function showStream(whole, listed, track, nature) {
   plots.classList.toggle("beside", mapped);
   if (plots.children.length !== 1 + mapped) put(plots, html("div"), mapped && html("div"));
   const column = plots.lastChild;
-  const width = column.clientWidth;
+  const width = Math.max(NARROWEST, column.clientWidth);
   const stream = { ...whole, steps: whole.steps.slice(-Math.max(50, Math.round(width / PIXELS_A_STEP))) };
   const figures = charts(stream, track, nature, width, mapped);
   column.replaceChildren(...figures);
   if (mapped) {
-    const across = plots.firstChild.clientWidth;
+    const across = Math.max(NARROWEST, plots.firstChild.clientWidth);
     const others = listed.filter(({ id }) => id !== whole.id);
     const size = [across, Math.min(across, 420)];
     plots.firstChild.replaceChildren(plan(whole, others, track, nature, size));
