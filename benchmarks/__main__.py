@@ -1,7 +1,9 @@
-"""Run every benchmark, or those named."""
+"""Run the benchmarks that are named, or else all but `overload`, which takes ten minutes."""
 
 import sys
 from importlib import import_module
 
-for name in sys.argv[1:] or ["kernel", "daemon", "untuned"]:
+USUAL = "kernel kalman hmm em nonlinear daemon latency logs scale cluster untuned manoeuvres"
+
+for name in sys.argv[1:] or USUAL.split():
     import_module(f"benchmarks.{name}").run()

@@ -1,6 +1,7 @@
 """The cheapest MQTT client there can be, so that the load generator takes little of the machine."""
 
 import socket
+import threading
 
 from tracker.daemon import packets
 from tracker.daemon.packets import Parsed
@@ -10,7 +11,7 @@ class BareClient:
     """MQTT 5 on a blocking loopback socket."""
 
     def __init__(self, port: int, topic: str, qos: int) -> None:
-        self.qos, self._last_id = qos, 0
+        self.qos, self._last_id, self._writing = qos, 0, threading.Lock()
         self._socket = socket.create_connection(("127.0.0.1", port), timeout=60)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._parser = packets.Parser(mqtt5=True, first_own_id=1)
@@ -34,7 +35,8 @@ class BareClient:
         for topic, payload in messages:
             self._last_id = self._last_id % 65535 + 1
             data.append(packets.publish(topic, payload, self._last_id * self.qos, False, True))
-        self._socket.sendall(b"".join(data))
+        with self._writing:
+            self._socket.sendall(b"".join(data))
 
     def close(self) -> None:
         self._socket.close()

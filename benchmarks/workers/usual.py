@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import socket
 import sys
 
 import aiomqtt
@@ -22,30 +23,37 @@ def start(z: list[float]) -> KalmanFilter:
     return kf
 
 
+def step(
+    filters: dict[str, KalmanFilter], name: str, reading: dict[str, float]
+) -> dict[str, object]:
+    z, log_likelihood = [reading["x"], reading["y"]], None
+    if kf := filters.get(name):
+        kf.predict()
+        kf.update(z)
+        log_likelihood = kf.log_likelihood
+    else:
+        kf = filters[name] = start(z)
+    ahead = H @ (F @ kf.P @ F.T + Q) @ H.T + R
+    return {
+        "id": name,
+        "t": reading["t"],
+        "posterior": {"mean": kf.x.tolist(), "cov": kf.P.tolist()},
+        "predictive": [{"horizon": 1, "mean": (H @ F @ kf.x).tolist(), "cov": ahead.tolist()}],
+        "log_likelihood": log_likelihood,
+    }
+
+
 async def main(port: int, qos: int) -> None:
     filters: dict[str, KalmanFilter] = {}
-    async with aiomqtt.Client("127.0.0.1", port) as client:
+    no_delay = [
+        (socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    ]  # Few know to; it only helps the script.
+    async with aiomqtt.Client("127.0.0.1", port, socket_options=no_delay) as client:
         await client.subscribe("in/+", qos)
         print("ready", flush=True)
         async for message in client.messages:
-            name, reading = message.topic.value[3:], json.loads(message.payload)
-            z, log_likelihood = [reading["x"], reading["y"]], None
-            if kf := filters.get(name):
-                kf.predict()
-                kf.update(z)
-                log_likelihood = kf.log_likelihood
-            else:
-                kf = filters[name] = start(z)
-            ahead = H @ (F @ kf.P @ F.T + Q) @ H.T + R
-            estimate = {
-                "id": name,
-                "t": reading["t"],
-                "posterior": {"mean": kf.x.tolist(), "cov": kf.P.tolist()},
-                "predictive": [
-                    {"horizon": 1, "mean": (H @ F @ kf.x).tolist(), "cov": ahead.tolist()}
-                ],
-                "log_likelihood": log_likelihood,
-            }
+            name = message.topic.value[3:]
+            estimate = step(filters, name, json.loads(message.payload))
             await client.publish(f"tracker/cars/{name}/estimate", json.dumps(estimate), qos)
 
 

@@ -88,8 +88,6 @@ def test_a_clean_stop_leaves_nothing_to_send_again(world):
     assert_equal_to_an_unbroken_run(peer, daemon, rows)
     assert daemon.stop() == 0
     with sqlite3.connect(daemon.config.with_name("tracker-state") / "tracker.db") as db:
-        counts = [
-            db.execute(f"SELECT count(*) FROM {x}").fetchone()[0] for x in ("streams", "outbox")
-        ]
+        unsent = db.execute("SELECT * FROM outbox").fetchall()
     db.close()
-    assert counts == [6, 0]
+    assert unsent == []

@@ -3,6 +3,8 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import tracker
 from tests.support.models import EXAMPLES, assert_identical, engine_for, readings
@@ -121,3 +123,13 @@ def test_the_client_id_is_made_once(tmp_path):
         with closing(Store(folder)) as store:
             ids.append(store.client_id())
     assert ids[0] == ids[1] != ids[2]
+
+
+@given(st.lists(st.lists(st.integers(0, 59), min_size=1, max_size=30), max_size=25))
+def test_the_journal_holds_every_stream_wherever_its_cursor_is(tmp_path_factory, batches):
+    folder, unbroken = tmp_path_factory.mktemp("state"), engine_for(WALK, max_streams=40)
+    for t, streams in enumerate([range(50), *batches]):
+        log = readings(list(map(str, streams)), t, np.add(streams, t))
+        assert_identical(run(folder, engine_for(WALK, max_streams=40), log), unbroken.step(log))
+    with closing(sqlite3.connect(folder / "tracker.db")) as db:
+        assert db.execute("SELECT count(*) FROM streams").fetchone()[0] <= 12

@@ -1,6 +1,7 @@
 """Fixtures that all tests may use."""
 
 import subprocess
+from contextlib import ExitStack
 
 import pytest
 
@@ -23,10 +24,8 @@ def write(tmp_path):
 @pytest.fixture
 def own():
     """Takes a process, and stops it after the test."""
-    processes = []
-    yield lambda process: processes.append(process) or process
-    for process in reversed(processes):
-        process.stop()
+    with ExitStack() as stack:
+        yield lambda process: stack.callback(process.stop) and process
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ that a lost node could take with it.
 
 import asyncio
 import json
+import secrets
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import count, pairwise
@@ -17,6 +18,7 @@ from nats.aio.msg import Msg
 
 from tracker.config.service import Cluster
 from tracker.daemon.complaints import Complaints
+from tracker.daemon.redelivery import INBOX
 from tracker.daemon.tasks import heed_cancellation
 from tracker.errors import TrackerError
 
@@ -46,7 +48,7 @@ class JetStream:
     def __init__(self, cluster: Cluster) -> None:
         self.client, self.complaints, self._cluster = Client(), Complaints(), cluster
         self._pages: dict[str, tuple[list[Msg], asyncio.Future[None]]] = {}
-        self._inbox, self._tokens = self.client.new_inbox(), count()
+        self._inbox, self._tokens = f"{INBOX}.{secrets.token_hex(8)}", count()
 
     async def connect(self, *, wait: bool) -> None:
         """With `wait`, for as long as no server answers. A refusal always raises."""
@@ -62,6 +64,7 @@ class JetStream:
 
         user, password = cluster.login()
         options: dict[str, Any] = {
+            "inbox_prefix": INBOX,
             "reconnect_time_wait": 0.25,
             "user": user,
             "password": password,

@@ -20,12 +20,9 @@ def record(
 ) -> dict[str, Any]:
     changes = {}
     for name, streams in tracks.items():
-        rows = list(streams.rows.values()) if whole else list(streams.changed or ())
+        rows = list(range(len(streams.ids)) if whole else streams.changed or ())
         streams.changed = set()
-        saved = (
-            list(codec.dump(streams, 0, [row for row in rows if streams.ids[row]])) if rows else []
-        )
-        changes[name] = streams.evicted, saved, [row for row in rows if not streams.ids[row]]
+        changes[name] = streams.evicted, [codec.dump(streams, rows)] if rows else []
     return {"whole": whole, "position": position, "tracks": changes, "outbox": outgoing}
 
 
@@ -36,7 +33,7 @@ class Ledger:
         self.position = 0  # in the log
         self.unsent: list[Outgoing] = []
         self._journal = journal
-        self._found: dict[str, tuple[int, dict[int, codec.Saved]]] = {}  # read, but not loaded
+        self._found: dict[str, tuple[int, list[codec.Chunk]]] = {}  # read, but not loaded
         self._tracks: dict[str, Streams] = {}
         self._checkpoint_size = self._changes_size = 0
 
@@ -51,17 +48,15 @@ class Ledger:
         self.unsent = [
             (topic, data, retain, math.nan) for topic, data, retain, *_ in commit["outbox"]
         ]
-        for name, (evicted, saved, gone) in commit["tracks"].items():
-            rows = self._found.get(name, (0, {}))[1]
-            rows.update((stream[0], stream) for stream in saved)
-            for row in gone:
-                rows.pop(row, None)
-            self._found[name] = evicted, rows
+        for name, (evicted, chunks) in commit["tracks"].items():
+            earlier = self._found.get(name, (0, []))[1]
+            earlier += chunks
+            self._found[name] = evicted, earlier
 
     def load(self, name: str, meaning: str, streams: Streams) -> None:
         """The charter has seen to the meaning."""
-        streams.evicted, rows = self._found.pop(name, (0, {}))
-        codec.restore(streams, [rows[row] for row in sorted(rows)])
+        streams.evicted, chunks = self._found.pop(name, (0, []))
+        codec.restore(streams, chunks)
         self._tracks[name] = streams
 
     def enrol(self, meanings: Mapping[str, str]) -> dict[str, int]:
@@ -75,8 +70,8 @@ class Ledger:
         """Raises FencedError."""
         whole = self._changes_size > max(LEAST_CHANGES, 2 * self._checkpoint_size)
         commit, before = record(self._tracks, position, outgoing, whole=whole), self._journal.seq
-        for name, (evicted, rows) in self._found.items() if whole else ():
-            commit["tracks"][name] = evicted, list(rows.values()), []  # tracks that have left
+        if whole:
+            commit["tracks"] |= self._found  # those that have left the config
         size = await self._journal.commit(commit)
         self.position, self.unsent = position, outgoing
         self._changes_size += size

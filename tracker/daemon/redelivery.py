@@ -22,6 +22,7 @@ from nats.aio.client import Client
 from tracker.errors import TrackerError
 
 MQTT_STREAM = "$MQTT_msgs"
+INBOX = "$TRACKER.inbox"  # MQTT clients who subscribe to # do not see what starts with $.
 WINDOW = 1024  # the server's default for a session
 _DIGITS = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _NOT_FOUND = 404  # No MQTT client has ever connected, or this one has just left.
@@ -65,7 +66,10 @@ async def visit(url: str, login: dict[str, Any]) -> AsyncIterator[Client]:
     async def ignore(_: Exception) -> None:
         """The same error is raised; by default it would also be logged with a traceback."""
 
-    client, options = Client(), dict(login, max_reconnect_attempts=1, reconnect_time_wait=0)
+    client, options = (
+        Client(),
+        dict(login, inbox_prefix=INBOX, max_reconnect_attempts=1, reconnect_time_wait=0),
+    )
     try:
         await client.connect(url, allow_reconnect=False, error_cb=ignore, **options)
         yield client

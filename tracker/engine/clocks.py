@@ -158,7 +158,17 @@ def swap_states(clocks: Clocks, rows: Ints, seq: Ints, states: Ints) -> Ints:
 
 
 @kernel
-def touch(clocks: Clocks, rows: Ints, readings: int) -> None:
+def touch(clocks: Clocks, states: Floats, rows: Ints, readings: int) -> float:
+    """Note that the streams were heard.
+
+    It also reads from each cache line of their rows. These reads do not wait for each other, as the
+    filter's would. The sum is returned only so that the compiler keeps them.
+    """
+    total, last = 0.0, min(states.shape[1], 32) - 1
     for i in range(len(rows)):
         clock: Any = clocks[rows[i]]
         clock.touched = readings + i
+        total += clock.stray + clock.digests[REMEMBERED - 1]
+        for j in range(last, -8 if last >= 0 else 0, -8):
+            total += states[rows[i], max(j, 0)]
+    return total

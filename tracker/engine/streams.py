@@ -46,7 +46,7 @@ class Streams:
                 rows[i] = row
                 if crowded:
                     self.clocks["touched"][row] = self.readings + i
-        touch(self.clocks, rows, self.readings)
+        touch(self.clocks, self.states, rows, self.readings)
         self.readings += len(ids)
         self.mark(rows)
         return rows, fresh
@@ -65,12 +65,15 @@ class Streams:
         return row
 
     def place(self, names: list[str], rows: list[int]) -> None:
-        """Put saved streams back in their rows, which must lie in order past all others."""
+        """Put saved ids back in their rows. Once all are there, call `reindex`."""
+        self.ids += [""] * (max(rows, default=-1) + 1 - len(self.ids))
         for name, row in zip(names, rows, strict=True):
-            self._free += range(len(self.ids), row)
-            self.ids += [""] * (row - len(self.ids)) + [name]
-            self.rows[name] = row
+            self.ids[row] = name
         self._make_room()
+
+    def reindex(self) -> None:
+        self.rows = {name: row for row, name in enumerate(self.ids) if name}
+        self._free = [row for row, name in enumerate(self.ids) if not name]
 
     def refit(self, limit: int, depth: int) -> None:
         """Carry on with restored streams, or under other rules."""

@@ -1,9 +1,13 @@
 """The database file: its schema and version, its lock, and what its failures mean to a user."""
 
 import sqlite3
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import msgspec
 
 from tracker.errors import TrackerError
 
@@ -19,12 +23,9 @@ CREATE TABLE tracks (
     name TEXT NOT NULL,
     meaning TEXT NOT NULL,
     used INTEGER NOT NULL,
-    evicted INTEGER NOT NULL DEFAULT 0,
     UNIQUE (name, meaning)
 );
-CREATE TABLE streams (
-    place INTEGER PRIMARY KEY, id TEXT NOT NULL, data BLOB NOT NULL, crc INTEGER NOT NULL
-);
+CREATE TABLE streams (place INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE outbox (batch INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE receipts (last INTEGER PRIMARY KEY, data BLOB NOT NULL, crc INTEGER NOT NULL);
 PRAGMA application_id = {APPLICATION};
@@ -35,6 +36,17 @@ COMMIT;
 
 class DamageError(Exception):
     """What was read is not what was written."""
+
+
+def seal(value: object) -> tuple[bytes, int]:
+    data = msgspec.msgpack.encode(value)
+    return data, zlib.crc32(data)
+
+
+def unseal(data: bytes, crc: int) -> Any:
+    if type(data) is not bytes or zlib.crc32(data) != crc:
+        raise DamageError("a row fails its checksum")
+    return msgspec.msgpack.decode(data)
 
 
 def connect(path: Path, sync: bool) -> sqlite3.Connection:

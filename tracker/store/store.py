@@ -3,17 +3,14 @@
 import json
 import logging
 import secrets
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from tracker.engine.streams import Streams
-from tracker.store import streams as codec
-from tracker.store.database import DamageError, connect, explained
+from tracker.store import journal
+from tracker.store.database import connect, explained, seal, unseal
 from tracker.store.meaning import differences
 
 log = logging.getLogger("tracker")
@@ -28,7 +25,7 @@ Publication = Sequence[Any]  # topic, payload, retain
 class Store:
     def __init__(self, folder: Path, sync: bool = False) -> None:
         self.path = folder / FILE
-        self._evicted: dict[int, int] = {}  # as last saved, by track
+        self._journals: dict[int, journal.Journal] = {}  # by the track's key
         with explained(self.path):
             self._db = connect(self.path, sync)
             self._received = self._one("SELECT max(last) FROM receipts") or 0
@@ -54,13 +51,9 @@ class Store:
     def load(self, name: str, meaning: str, streams: Streams) -> None:
         """Fill `streams` with those that were saved for a track of this name and meaning."""
         with explained(self.path):
-            query = "SELECT key, evicted FROM tracks WHERE name = ? AND meaning = ?"
-            if found := self._db.execute(query, (name, meaning)).fetchone():
-                query = "SELECT * FROM streams WHERE place BETWEEN ? AND ?"
-                cursor = self._db.execute(query, _places(found[0]))
-                while saved := cursor.fetchmany(10_000):
-                    codec.restore(streams, saved)
-                streams.evicted = found[1]
+            key = self._one("SELECT key FROM tracks WHERE name = ? AND meaning = ?", name, meaning)
+            if key is not None:
+                journal.read(self._db, key, streams)
 
     def enrol(self, meanings: Mapping[str, str]) -> dict[str, int]:
         """Make these the tracks in use, and give each one's key. Others are kept aside."""
@@ -76,7 +69,7 @@ class Store:
                     _tell_of_change(name, old, meanings.get(name))
             for key, name, *_ in aside[:-KEPT_ASIDE]:
                 log.warning("%s: dropped an old state; only %d are kept aside", name, KEPT_ASIDE)
-                db.execute("DELETE FROM streams WHERE place BETWEEN ? AND ?", _places(key))
+                db.execute("DELETE FROM streams WHERE place BETWEEN ? AND ?", journal.places(key))
                 db.execute("DELETE FROM tracks WHERE key = ?", (key,))
             upsert = (
                 "INSERT INTO tracks (name, meaning, used) VALUES (?1, ?2, ?3) "
@@ -85,18 +78,17 @@ class Store:
             db.executemany(
                 upsert, [(name, meaning, latest + 1) for name, meaning in meanings.items()]
             )
-            self._evicted.clear()
-            return dict(db.execute("SELECT name, key FROM tracks WHERE used > ?", (latest,)))
+            keys = dict(db.execute("SELECT name, key FROM tracks WHERE used > ?", (latest,)))
+            self._journals = {key: journal.Journal(db, key) for key in keys.values()}
+        return keys
 
     def outbox(self) -> list[tuple[int, list[Publication]]]:
         """The batches that the broker may not have confirmed, oldest first."""
-        return [(batch, msgspec.msgpack.decode(data)) for batch, data in self._checked("outbox")]
+        return self._all("outbox")
 
     def receipts(self) -> list[tuple[int, int]]:
         return [
-            (mark, packet_id)
-            for _, data in self._checked("receipts")
-            for mark, packet_id in msgspec.msgpack.decode(data)
+            (mark, packet_id) for _, batch in self._all("receipts") for mark, packet_id in batch
         ]
 
     def commit(
@@ -111,31 +103,17 @@ class Store:
         db = self._db
         with self._transaction():
             for key, streams in tracks.items():
-                self._save(key, streams)
+                self._journals[key].append(streams)
             db.execute("DELETE FROM outbox WHERE batch < ?", (unconfirmed,))
             if publications:
-                db.execute("REPLACE INTO outbox VALUES (?, ?, ?)", _sealed(batch, publications))
+                db.execute("REPLACE INTO outbox VALUES (?, ?, ?)", (batch, *seal(publications)))
             if receipts:
                 before, self._received = self._received, self._received + len(receipts)
                 db.execute(
-                    "INSERT INTO receipts VALUES (?, ?, ?)", _sealed(self._received, receipts)
+                    "INSERT INTO receipts VALUES (?, ?, ?)", (self._received, *seal(receipts))
                 )
                 if before >> 8 != self._received >> 8:
                     db.execute("DELETE FROM receipts WHERE last < ?", (self._received - RECEIPTS,))
-
-    def _save(self, key: int, streams: Streams) -> None:
-        if not streams.changed:
-            return
-        rows, ids = sorted(streams.changed), streams.ids
-        streams.changed.clear()
-        if streams.evicted != self._evicted.get(key):
-            gone = [(key << codec.ROW_BITS | row,) for row in rows if not ids[row]]
-            self._db.executemany("DELETE FROM streams WHERE place = ?", gone)
-            self._db.execute("UPDATE tracks SET evicted = ? WHERE key = ?", (streams.evicted, key))
-            rows, self._evicted[key] = [row for row in rows if ids[row]], streams.evicted
-        self._db.executemany(
-            "REPLACE INTO streams VALUES (?, ?, ?, ?)", codec.dump(streams, key, rows)
-        )
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -146,21 +124,10 @@ class Store:
     def _one(self, query: str, *values: Any) -> Any:
         return next(iter(self._db.execute(query, values).fetchone() or ()), None)
 
-    def _checked(self, table: str) -> Iterator[tuple[int, bytes]]:
+    def _all(self, table: str) -> list[tuple[int, Any]]:
         with explained(self.path):
-            for number, data, crc in self._db.execute(f"SELECT * FROM {table} ORDER BY 1"):
-                if type(data) is not bytes or zlib.crc32(data) != crc:
-                    raise DamageError(f"a row of its {table} fails its checksum")
-                yield number, data
-
-
-def _places(key: int) -> tuple[int, int]:
-    return key << codec.ROW_BITS, (key + 1 << codec.ROW_BITS) - 1
-
-
-def _sealed(number: int, value: object) -> tuple[int, bytes, int]:
-    data = msgspec.msgpack.encode(value)
-    return number, data, zlib.crc32(data)
+            rows = self._db.execute(f"SELECT * FROM {table} ORDER BY 1")
+            return [(number, unseal(data, crc)) for number, data, crc in rows]
 
 
 def _tell_of_change(name: str, old: str, new: str | None) -> None:

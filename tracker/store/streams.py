@@ -1,12 +1,11 @@
-"""Streams to database rows and back.
+"""Streams to chunks of plain values, and back.
 
-A stream's data is its clock, its state and its history, as little-endian bytes.
+A chunk is some rows' numbers, their ids, and their data: each one's clock, state and history, as
+little-endian bytes. An empty id clears its row. A later chunk overrides an earlier one.
 """
 
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from functools import cache
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -14,56 +13,42 @@ import numpy as np
 from tracker.engine.clocks import CLOCK
 from tracker.engine.history import rehoused
 from tracker.engine.streams import Streams
-from tracker.store.database import DamageError
 
-Saved = tuple[int, str, bytes, int]  # place, id, data, checksum
-
-ROW_BITS = 32  # A place is the track's key, then this many bits of the stream's row.
+Chunk = Sequence[Any]
 
 
-def checksum(name: str, data: bytes) -> int:
-    return zlib.crc32(data, zlib.crc32(name.encode()))
-
-
-def dump(streams: Streams, key: int, rows: list[int]) -> Iterator[Saved]:
-    layout, index = _layout(streams, streams.history.shape[1]), np.array(rows, np.int64)
+def dump(streams: Streams, rows: list[int]) -> Chunk:
+    layout, index = (
+        _layout(streams.states.shape[1], *streams.history.shape[1:]),
+        np.array(rows, int),
+    )
     packed = np.empty(len(rows), layout)
-    packed["state"], packed["history"] = streams.states[index], streams.history[index]
-    packed["clock"] = streams.clocks.view(packed.dtype["clock"])[index]
-    whole, size, ids = packed.tobytes(), layout.itemsize, streams.ids
-    for i, row in enumerate(rows):
-        data = whole[i * size : (i + 1) * size]
-        yield key << ROW_BITS | row, ids[row], data, checksum(ids[row], data)
+    packed["clock"] = streams.clocks.view(layout["clock"]).take(index)
+    packed["state"] = streams.states.take(index, axis=0)
+    if streams.history.size:
+        packed["history"] = streams.history.take(index, axis=0)
+    return rows, list(map(streams.ids.__getitem__, rows)), packed.tobytes()
 
 
-def restore(streams: Streams, saved: list[Saved]) -> None:
-    """A stream may have been saved with a history of another depth."""
-    for _, name, data, expected in saved:
-        if type(data) is not bytes or type(name) is not str or checksum(name, data) != expected:
-            raise DamageError(f"the state of stream {name!r} fails its checksum")
-    entry = 8 * streams.history.shape[2]
-    for size, group in groupby(saved, lambda stream: len(stream[2])):
-        places, names, blobs, _ = zip(*group, strict=True)
-        depth, rest = divmod(size - _layout(streams, 0).itemsize, entry)
-        if rest or depth < 0:
-            raise DamageError(f"the state of stream {names[0]!r} has the wrong size")
-        packed = np.frombuffer(b"".join(blobs), _layout(streams, depth))
-        rows = np.array(places) & ((1 << ROW_BITS) - 1)
-        streams.place(list(names), rows.tolist())
-        streams.clocks[rows] = packed["clock"].copy().view(CLOCK)
-        streams.states[rows] = packed["state"]
-        streams.history[rows] = rehoused(
-            packed["history"], streams.clocks["seq"][rows], streams.history.shape[1]
-        )
-
-
-def _layout(streams: Streams, depth: int) -> np.dtype[Any]:
-    return _dtype(streams.states.shape[1], depth, streams.history.shape[2])
+def restore(streams: Streams, chunks: Iterable[Chunk]) -> None:
+    """A chunk may have been saved with histories of another depth."""
+    (_, depth, entry), width = streams.history.shape, streams.states.shape[1]
+    for rows, ids, data in chunks:
+        if not rows:
+            continue
+        then = (len(data) // len(rows) - _layout(width, 0, entry).itemsize) // (8 * entry)
+        packed, index = np.frombuffer(data, _layout(width, then, entry)), np.array(rows)
+        streams.place(ids, rows)
+        streams.clocks.view(packed.dtype["clock"])[index] = packed["clock"]
+        streams.states[index] = packed["state"]
+        if depth:
+            streams.history[index] = rehoused(
+                packed["history"], streams.clocks["seq"][index], depth
+            )
+    streams.reindex()
 
 
 @cache
-def _dtype(width: int, depth: int, entry: int) -> np.dtype[Any]:
-    clock = f"V{CLOCK.itemsize}"
-    return np.dtype(
-        [("clock", clock), ("state", "<f8", (width,)), ("history", "<f8", (depth, entry))]
-    )
+def _layout(width: int, depth: int, entry: int) -> np.dtype[Any]:
+    state, history = ("state", "<f8", (width,)), ("history", "<f8", (depth, entry))
+    return np.dtype([("clock", f"V{CLOCK.itemsize}"), state, history])
