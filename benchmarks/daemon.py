@@ -110,14 +110,10 @@ def run() -> None:
         share = statistics.median(ours[0]) / statistics.median(results["echo on a bare socket"][0])
         print(f"  the goal is {GOALS[qos]}×; tracker reaches {share:.0%} of the bare echo")
     rates = arrays()
-    single = statistics.median(measure(USUAL, 1)[0])
-    spread = f"({min(rates):,.0f} to {max(rates):,.0f})"
-    print(
-        f"\nWith {ARRAY} readings in each message, at QoS 1: {statistics.median(rates):,.0f} {spread}"
-    )
-    print(
-        f"  readings per second, {statistics.median(rates) / single:.0f}× the script; the goal is 100×"
-    )
+    rate, single = statistics.median(rates), statistics.median(measure(USUAL, 1)[0])
+    print(f"\nWith {ARRAY} readings in each message, at QoS 1, readings per second:")
+    print(f"  {rate:,.0f} ({min(rates):,.0f} to {max(rates):,.0f})")
+    print(f"  {rate / single:.0f}× the script with single readings; the goal is 100×")
 
 
 def arrays() -> list[float]:

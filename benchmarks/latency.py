@@ -1,4 +1,4 @@
-"""The round trip of one message at QoS 1, on a quiet line and at half of each worker's full load."""
+"""The round trip of one message at QoS 1, on a quiet line and at half of a worker's full load."""
 
 import statistics
 import time
@@ -26,7 +26,7 @@ def quiet(client: BareClient, messages: list[tuple[bytes, bytes]]) -> list[float
 
 
 def loaded(client: BareClient, messages: list[tuple[bytes, bytes]], rate: float) -> np.ndarray:
-    """Readings leave on a schedule, whatever comes back, and a trip counts from when one was due."""
+    """Readings leave on a schedule, whatever comes back, and a trip counts from its due time."""
     start, answered = time.perf_counter(), []
     due = start + np.arange(len(messages)) / rate
 
@@ -64,9 +64,7 @@ def run() -> None:
                 f"{1e3 * x:7.2f}" for each in (own, busy) for x in np.percentile(each, [50, 99])
             )
             print(f"  {worker:<22}", *figures, f" at {rate:,.0f}/s")
-    print(
-        f"  quiet median: {np.median(trips[1]) / np.median(trips[0]):.2f} of the script's; the goal is 0.5"
-    )
+    print(f"  quiet: {np.median(trips[1]) / np.median(trips[0]):.2f} of the script's; goal 0.5")
 
 
 if __name__ == "__main__":

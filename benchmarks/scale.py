@@ -90,9 +90,7 @@ def run() -> None:
             commits.append(seconds(store.commit, tracks, 1, [], 1, []))
         restore = seconds(store.load, "a", "{}", new_engine().streams)
     median, p99, worst = np.percentile(commits, [50, 99, 100]) * 1e3
-    print(
-        f"Saving {BATCH:,} of a million, in ms: median {median:.0f}, p99 {p99:.0f}, worst {worst:.0f}"
-    )
+    print(f"Saving one batch, in ms: median {median:.0f}, p99 {p99:.0f}, worst {worst:.0f}")
     print(f"Restoring a million: {restore:.1f} s")
 
     old, long, short = new_engine(), batch(np.zeros(100_000, int)), batch(np.zeros(BATCH, int))

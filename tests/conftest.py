@@ -1,6 +1,9 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run side by side.
 pytest.register_assert_rewrite("tests.support.bursts", "tests.support.commands")
 pytest_plugins = ["tests.support.fixtures"]
 

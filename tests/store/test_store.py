@@ -10,6 +10,7 @@ import tracker
 from tests.support.models import EXAMPLES, assert_identical, engine_for, readings
 from tests.test_every_kind import RULES, untidy
 from tracker.engine.silence import Watch
+from tracker.store.journal import LEAST_STRIDE
 from tracker.store.store import KEPT_ASIDE, Store
 
 WALK = tracker.RandomWalk(process_std=1, measurement_std=1)
@@ -132,4 +133,6 @@ def test_the_journal_holds_every_stream_wherever_its_cursor_is(tmp_path_factory,
         log = readings(list(map(str, streams)), t, np.add(streams, t))
         assert_identical(run(folder, engine_for(WALK, max_streams=40), log), unbroken.step(log))
     with closing(sqlite3.connect(folder / "tracker.db")) as db:
-        assert db.execute("SELECT count(*) FROM streams").fetchone()[0] <= 12
+        assert db.execute("SELECT count(*) FROM streams").fetchone()[0] <= 2 * (
+            40 // LEAST_STRIDE + 1
+        )

@@ -1,5 +1,6 @@
 """The `tracker` command. Each module is one subcommand, and imports what is heavy only when run."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -25,6 +26,8 @@ COMMANDS = (
 
 
 def main() -> None:
+    # A batch makes thousands of lists and no cycles; by default the collector would chase them all.
+    gc.set_threshold(100_000, 20, 20)
     app = typer.Typer(
         help="Kalman and HMM filters for live MQTT sensor streams.",
         no_args_is_help=True,

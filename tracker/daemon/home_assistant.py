@@ -32,7 +32,9 @@ def is_discovery(topic: str) -> bool:
 class Discovery:
     """Keeps one track's retained discovery messages in step with its streams."""
 
-    def __init__(self, track: Track, engine: Engine, outputs: Outputs) -> None:
+    def __init__(self, track: Track, engine: Engine, outputs: Outputs, alone: bool) -> None:
+        """Unless it is `alone`, no one status topic tells whether a stream is being served."""
+        self._status = [{"topic": outputs.status}] if alone else []
         self._track, self._engine, self._outputs = track, engine, outputs
         self._known: set[str] = set()  # announced, in this run or an earlier one
         self._due: set[str] = set()  # of those, the ones that this run has yet to announce
@@ -94,7 +96,7 @@ class Discovery:
                 "model": track.model.kind,
             },
             "availability": [
-                {"topic": self._outputs.status},
+                *self._status,
                 {"topic": estimates, "value_template": _FRESH},
             ],
             "availability_mode": "all",

@@ -45,7 +45,9 @@ class Lane:
         self.warm = False
         self.panel: Panel | None = None
         self.discovery = (
-            Discovery(track, self.engine, self._topics) if track.home_assistant else None
+            Discovery(track, self.engine, self._topics, alone=not config.cluster)
+            if track.home_assistant
+            else None
         )
 
     def warm_up(self) -> None:
@@ -119,7 +121,7 @@ class Lane:
 
     def _explain_silence(self, estimates: Estimates) -> None:
         codes = estimates.codes
-        if codes.max() < DUPLICATE:
+        if not np.count_nonzero(codes >= DUPLICATE):
             self._skipped = 0
             return
         for i, code in enumerate(codes.tolist()):
@@ -137,7 +139,7 @@ class Lane:
         if len(shown) < len(estimates):
             estimates, arrivals = estimates.take(shown), arrivals[shown]
         topics = map(str.encode, self._topics.of(track.name, estimates.ids, "estimate"))
-        payloads = map(encode, self._output.records(estimates))
+        payloads = map(encode, self._output.records(estimates, track.output_format))
         # Home Assistant subscribes only after the first estimate has gone out.
         retain = track.retain or track.home_assistant
         result = list(zip(topics, payloads, repeat(retain), arrivals.tolist()))
@@ -151,9 +153,12 @@ class Lane:
 
 def _latest(estimates: Estimates, origins: Ints, arrival: Floats) -> Ints:
     """What to publish: each repeat and, for each message, the last estimate of each stream."""
-    applied = np.flatnonzero(estimates.applied)
-    if (origins[1:] != origins[:-1]).all():
+    applied = estimates.applied.nonzero()[0]
+    if not np.count_nonzero(origins[1:] == origins[:-1]):
         return applied
-    sources = np.where(arrival == REPEATED, ~np.arange(len(origins)), origins).tolist()
-    last = {(sources[i], estimates.ids[i]): i for i in applied.tolist()}
-    return np.array(sorted(last.values()), np.int64)
+    sources = np.where(arrival == REPEATED, ~np.arange(len(origins)), origins)[applied]
+    ids = np.array(estimates.ids, object)[applied]
+    # Most arrays hold runs of one stream, and only the end of a run can be a stream's last.
+    ends = np.append((sources[1:] != sources[:-1]) | (ids[1:] != ids[:-1]), True)[: len(ids)]
+    keys = zip(sources[ends].tolist(), ids[ends].tolist(), strict=True)
+    return np.array(sorted(dict(zip(keys, applied[ends].tolist(), strict=True)).values()), np.int64)

@@ -65,7 +65,7 @@ class Engine:
     def filter(self, steps: Steps) -> Outcome:
         """A step that leaves its stream's numbers in ruins is taken again, as its first."""
         outcome = self._apply(steps)
-        if np.isfinite(outcome.snapshots).all():
+        if np.count_nonzero(np.isfinite(outcome.snapshots)) == outcome.snapshots.size:
             return outcome
         ruined, restarted = (~np.isfinite(outcome.snapshots)).sum(axis=1) > 0, set()
         for i in np.flatnonzero(np.isin(steps.rows, steps.rows[ruined])).tolist():

@@ -41,7 +41,7 @@ def sequence(
     streams.evicted += expired
     steps, taken = (
         Steps(rows, seq, t, dt, y, u, std),
-        np.flatnonzero((codes == OK) | (codes == RESET)),
+        ((codes == OK) | (codes == RESET)).nonzero()[0],
     )
     return Order(codes, seq, t, taken, steps.take(taken) if len(taken) < len(rows) else steps)
 
@@ -49,7 +49,10 @@ def sequence(
 def assemble(ids: list[str], order: Order, outcome: Outcome, parts: dict[str, Any]) -> Estimates:
     """One estimate per reading, from `parts` that have one entry per step."""
     codes, seq, t, taken, _ = order
-    codes[taken] = np.where(codes[taken] == RESET, RESET, outcome.status)
+    if np.count_nonzero(codes):
+        codes[taken] = np.where(codes[taken] == RESET, RESET, outcome.status)
+    else:
+        codes[:] = outcome.status
     parts |= {"log_likelihood": outcome.log_likelihood, "p_value": outcome.p_value}
     if len(taken) < len(codes):
         parts = {name: _spread(part, taken, len(codes)) for name, part in parts.items()}

@@ -35,7 +35,7 @@ class Streams:
         """Each id's row, and whether this reading is the first of a new stream in that row."""
         rows = np.fromiter(map(self.rows.get, ids, repeat(-1)), np.int64, len(ids))
         fresh = np.zeros(len(ids), np.bool_)
-        unknown = np.flatnonzero(rows < 0)
+        unknown = (rows < 0).nonzero()[0]
         if len(unknown):
             # An eviction can strike any stream, and must see the readings before it. Then the
             # result does not depend on where batches begin and end.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,7 +28,7 @@ class Columns:
     def values(self, path: str) -> list[Any]:
         """None where a record lacks the path."""
         if "." not in path and not path.isdecimal():
-            return [record.get(path) for record in self.records]
+            return list(map(dict.get, self.records, repeat(path)))
         return [None if value is ABSENT else value for value in map(finder(path), self.records)]
 
     def convert(self, path: str, convert: Callable[[Any], T], blank: T) -> list[T]:
@@ -43,6 +44,8 @@ class Columns:
     def table(self, paths: Sequence[str], sentinels: Sequence[Any] = ()) -> Floats:
         """Numbers (N, paths), with NaN for whatever is missing, infinite or a sentinel."""
         table = np.empty((len(self.records), len(paths)))
+        if not paths:
+            return table
         for j, path in enumerate(paths):
             values = self.values(path)
             try:

@@ -145,6 +145,6 @@ class Intake:
             y = columns.table(paths, self.track.missing)
         else:
             y = self._symbols.indices(columns.convert(paths[0], symbol, ""))
-        if np.isnan(y).any():
+        if np.count_nonzero(np.isnan(y)):
             columns.require_any(paths, np.flatnonzero(np.isnan(y).all(axis=1)).tolist())
         return y

@@ -36,22 +36,23 @@ class Output:
         self.states, self.symbols = engine.estimator.states, engine.estimator.symbols
         self.axes = engine.estimator.axes or self.layout.fields
 
-    def records(self, estimates: Estimates) -> list[Any]:
+    def records(self, estimates: Estimates, encoding: str = "json") -> list[Any]:
         """One object per estimate, for ENCODERS. A duplicate or late reading gets a short one."""
-        records = _rows(self.tree(estimates))
+        # The JSON encoder writes null for what is not finite, by itself.
+        records = _rows(self.tree(estimates), np.ndarray.tolist if encoding == "json" else _listed)
         if estimates.lagged_t is not ABSENT:
             for i in np.flatnonzero(np.isnan(estimates.lagged_t)).tolist():
                 setattr(records[i], records[i].__struct_fields__[-1], None)
-        skipped = np.flatnonzero(~estimates.applied)
-        if len(skipped):
-            for i, short in zip(
-                skipped.tolist(), _rows(self._head(estimates.take(skipped))), strict=True
-            ):
-                records[i] = short
+        if not _all_ok(estimates) and len(skipped := np.flatnonzero(~estimates.applied)):
+            short = _rows(self._head(estimates.take(skipped)), _listed)
+            for i, record in zip(skipped.tolist(), short, strict=True):
+                records[i] = record
         return records
 
     def events(self, estimates: Estimates) -> list[dict[str, Any]]:
         e, events = estimates, []
+        if not self.states and _all_ok(e):
+            return []
         changed = np.zeros(len(e), bool)
         if self.states:
             changed = (e.previous_state >= 0) & (e.previous_state != e.state)
@@ -114,22 +115,25 @@ class Output:
 
 
 def _named(names: tuple[str, ...], table: NDArray[Any]) -> Tree:
-    return dict(zip(names, table.T, strict=True))
+    return {name: table[:, j] for j, name in enumerate(names)}
 
 
-def _rows(node: Any) -> Any:
+def _all_ok(estimates: Estimates) -> bool:
+    return not np.count_nonzero(estimates.codes)
+
+
+def _rows(node: Any, listed: Callable[[NDArray[Any]], Any]) -> Any:
     """A tree's messages."""
-    if isinstance(node, np.ndarray):
-        return _listed(node)
-    if isinstance(node, dict):
-        return list(map(_maker(tuple(node)), *map(_rows, node.values())))
-    if isinstance(node, tuple):
-        return zip(*map(_rows, node), strict=True) if node else repeat(())
-    return node
+    kind = type(node)
+    if kind is dict:
+        return list(map(_maker(tuple(node)), *[_rows(part, listed) for part in node.values()]))
+    if kind is tuple:
+        return zip(*[_rows(part, listed) for part in node], strict=True) if node else repeat(())
+    return node if kind is list else listed(node)
 
 
 def _listed(array: NDArray[Any]) -> list[Any]:
-    """With None for whatever is not finite, in MessagePack as in JSON."""
+    """With None for whatever is not finite."""
     finite = np.isfinite(array)
     if not finite.all():
         array = array.astype(object)
@@ -154,4 +158,4 @@ def flatten(node: Any, path: str = "") -> Iterator[tuple[str, list[Any]]]:
         for key, child in node.items() if isinstance(node, dict) else enumerate(node):
             yield from flatten(child, f"{path}.{key}" if path else str(key))
     else:
-        yield path, _rows(node)
+        yield path, _rows(node, _listed)

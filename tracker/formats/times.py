@@ -61,9 +61,12 @@ class Clock:
             given = np.array(values, float)
         except (ValueError, TypeError, OverflowError):
             return None
-        if given.ndim != 1 or not (np.abs(given) < _EXACT).all() or bool in map(type, values):
+        if given.ndim != 1 or bool in map(type, values):
             return None
-        return given / (self.unit or _UNITS[np.searchsorted(_BOUNDS, np.abs(given), "right")])
+        size = np.abs(given)
+        if np.count_nonzero(size < _EXACT) < len(size):
+            return None
+        return given / (self.unit or _UNITS[_BOUNDS.searchsorted(size, "right")])
 
     def seconds(self, value: Any, arrival: float = math.nan) -> float:
         """`arrival` decides in the hour that a zone repeats. Raises Unusable."""

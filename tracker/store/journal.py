@@ -14,7 +14,7 @@ from tracker.store import streams as codec
 from tracker.store.database import seal, unseal
 
 ENTRY_BITS = 44  # An entry's place is the track's key, then this many bits that count up.
-LEAST_STRIDE = 8  # rows; it bounds the number of entries in a lap
+LEAST_STRIDE = 3  # rows; it bounds the number of entries in a lap
 
 
 def places(key: int) -> tuple[int, int]:
