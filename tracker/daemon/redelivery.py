@@ -66,12 +66,12 @@ async def visit(url: str, login: dict[str, Any]) -> AsyncIterator[Client]:
     async def ignore(_: Exception) -> None:
         """The same error is raised; by default it would also be logged with a traceback."""
 
-    client, options = (
-        Client(),
-        dict(login, inbox_prefix=INBOX, max_reconnect_attempts=1, reconnect_time_wait=0),
-    )
+    client = Client()
+    options: dict[str, Any] = {"max_reconnect_attempts": 1, "reconnect_time_wait": 0, **login}
     try:
-        await client.connect(url, allow_reconnect=False, error_cb=ignore, **options)
+        await client.connect(
+            url, allow_reconnect=False, inbox_prefix=INBOX, error_cb=ignore, **options
+        )
         yield client
     except (nats.errors.Error, OSError) as error:
         raise TrackerError(f"the embedded broker cannot resume the session: {error}") from None

@@ -39,7 +39,8 @@ class Output:
     def records(self, estimates: Estimates, encoding: str = "json") -> list[Any]:
         """One object per estimate, for ENCODERS. A duplicate or late reading gets a short one."""
         # The JSON encoder writes null for what is not finite, by itself.
-        records = _rows(self.tree(estimates), np.ndarray.tolist if encoding == "json" else _listed)
+        listed: Any = np.ndarray.tolist if encoding == "json" else _listed
+        records = _rows(self.tree(estimates), listed)
         if estimates.lagged_t is not ABSENT:
             for i in np.flatnonzero(np.isnan(estimates.lagged_t)).tolist():
                 setattr(records[i], records[i].__struct_fields__[-1], None)
