@@ -89,6 +89,33 @@ def test_errors_are_consistent_and_hindsight_tells_the_modes_better():
     assert (truth.continuous - smoothed.mean).std() < 0.8 * (truth.continuous - filtered.mean).std()
 
 
+def smoothed_turn(model):
+    """The deviation that the smoother claims in a turn, and that of its errors."""
+    heading = np.cumsum(np.repeat([0, 0.1, 0], [40, 20, 40]))
+    truth = np.tile(np.cumsum(5 * np.c_[np.cos(heading), np.sin(heading)], axis=0), (50, 1))
+    y = truth + np.random.default_rng(0).standard_normal(truth.shape)
+    found = tracker.smooth(model, y, ids=np.repeat(range(50), 100))
+    std, errors = (part.reshape(50, 100, 2)[:, 40:60] for part in (found.std, found.value - truth))
+    return np.sqrt(np.mean(std**2)), errors.std()
+
+
+def calm_or(agile):
+    modes = {"calm": tracker.ConstantVelocity(process_std=0.05), "agile": agile}
+    return tracker.Switching(modes=modes, transition=0.05 + 0.9 * np.eye(2), measurement_std=1)
+
+
+def test_the_smoothed_band_in_a_turn_is_as_wide_as_the_errors():
+    claimed, errors = smoothed_turn(
+        calm_or(tracker.CoordinatedTurn(process_std=0.1, turn_std=0.03))
+    )
+    assert claimed == pytest.approx(errors, rel=0.3)
+
+
+def test_a_mode_that_a_turn_leaves_behind_does_not_widen_the_smoothed_band():
+    agile = tracker.ConstantVelocity(process_std=2, measurement_std=1)
+    assert smoothed_turn(calm_or(agile))[0] == pytest.approx(smoothed_turn(agile)[0], rel=0.15)
+
+
 @pytest.mark.parametrize(("speed", "moored"), [(0, True), (3, False), (3000, False)])
 def test_a_new_stream_finds_its_mode_at_once(speed, moored):
     estimates = tracker.filter(MODEL, speed * np.arange(6.0)[:, None] * [1, 0], gate=1e-6)

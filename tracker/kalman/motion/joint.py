@@ -127,6 +127,23 @@ def look_back(
 
 
 @subroutine
+def log_density(joint: Floats, n: int, forecast: Floats, x: Floats, error: Floats) -> float:
+    """log p(x' = x) but for a constant, where `joint` factors two states. `error` is scratch.
+
+    What a mode holds at zero has no variance, and does not count.
+    """
+    total = 0.0
+    for i in range(n - 1, -1, -1):
+        at = (n + i) * 2 * n + n
+        error[i] = x[i] - forecast[i]
+        for j in range(i + 1, n):
+            error[i] -= joint[at + j] * error[j]
+        if joint[at + i] > 0.0:
+            total -= 0.5 * (error[i] ** 2 / joint[at + i] + math.log(joint[at + i]))
+    return total
+
+
+@subroutine
 def blend(gaussians: Floats, shares: Floats, n: int, result: Floats, W: Floats, w: Floats) -> None:
     """The Gaussian with the moments of a mixture, whose members lie end to end in `gaussians`."""
     size, columns = n + n * n, 0

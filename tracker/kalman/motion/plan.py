@@ -50,6 +50,8 @@ class Scratch(NamedTuple):
     reading: Floats  # (C, 3) each value, and where its sensor is, in the row's own frame
     gaussians: Floats  # K of them
     scores: Floats  # (4, K)
+    pairs: Floats  # (K, ·) a smoothed Gaussian for each mode and each next mode
+    links: Floats  # (K, K) their chances
 
 
 POINT, FORECAST, ERROR, FIX, SPARE, OTHER = range(6)
@@ -68,6 +70,8 @@ def scratch(plan: Plan) -> Scratch:
         np.empty((C, 3)),
         np.empty(K * (n + n * n)),
         np.empty((4, K)),
+        np.empty((K, K * (n + n * n))),
+        np.empty((K, K)),
     )
 
 

@@ -1,11 +1,13 @@
 """What follows from filtered rows: their moments, now or ahead, and their smoothed selves."""
 
+import math
+
 from tracker.core.arrays import Floats, Ints
 from tracker.core.jit import kernel
 from tracker.core.rows import all_finite, copy
 from tracker.core.ud import cov_entry
 from tracker.kalman.motion.dynamics import journey, predict, propagate, recentre, rotate
-from tracker.kalman.motion.joint import blend, look_back, subroutine, triangulate
+from tracker.kalman.motion.joint import blend, log_density, look_back, subroutine, triangulate
 from tracker.kalman.motion.plan import (
     AGE,
     FORECAST,
@@ -72,39 +74,46 @@ def smooth_motion(
 def _smooth(
     plan: Plan, s: Scratch, now: Floats, later: Floats, dt: float, moves: Floats, result: Floats
 ) -> None:
-    """Kim's smoother: a Rauch-Tung-Striebel step for each pair of modes, blended by their chances.
+    """A Rauch-Tung-Striebel step for each pair of modes, blended by their chances.
 
-    It takes the mode now to depend on later readings only through the next mode.
+    A pair's chance includes how well it forecasts the later smoothed mean (Barber's expectation
+    correction). Without that, a calm mode that a turn has left far behind keeps its share, and
+    its distance from the others widens the blend at every step back.
     """
     n, K, at = plan.n, len(plan.modes), chances_at(plan)
-    shares, ahead, target = s.scores[0], s.scores[1], s.vectors[OTHER]
+    shares, pairs, target = s.scores[0], s.pairs, s.vectors[OTHER]
     north, east, cos, sin = 0.0, 0.0, 1.0, 0.0
     if plan.geodetic:
         north, east = displacement(now[LAT], now[LON], later[LAT], later[LON])
         _, _, cos, sin = journey(now[LAT], now[LON], north, east)
     for j in range(K):
-        ahead[j] = 0.0
+        copy(later[gaussian_at(plan, j) :], target, n + n * n)
+        if plan.geodetic:
+            target[0], target[1] = target[0] + north, target[1] + east
+            rotate(target, n, plan.m, cos, -sin)
+        top, total = -math.inf, 0.0
         for i in range(K):
-            ahead[j] += now[at + i] * plan.transition[i, j]
-    for i in range(K):
-        gaussian, total = now[gaussian_at(plan, i) :], 0.0
-        for j in range(K):
-            both = now[at + i] * plan.transition[i, j]
-            shares[j] = both / ahead[j] * later[at + j] if both > 0.0 else 0.0
-            total += shares[j]
-        result[at + i] = total
-        if not total > 0.0:
-            continue
-        for j in range(K):
-            shares[j] /= total
-            copy(later[gaussian_at(plan, j) :], target, n + n * n)
-            if plan.geodetic:
-                target[0], target[1] = target[0] + north, target[1] + east
-                rotate(target, n, plan.m, cos, -sin)
+            gaussian, pair = now[gaussian_at(plan, i) :], pairs[i, j * (n + n * n) :]
             columns = propagate(plan, j, moves[j], dt, gaussian, s)
             triangulate(s.W, s.w, 2 * n, columns, s.joint)
-            pair = s.gaussians[j * (n + n * n) :]
             look_back(gaussian, n, s.joint, s.vectors[FORECAST], target, pair, s.W, s.w)
-        blend(s.gaussians, shares, n, result[gaussian_at(plan, i) :], s.W, s.w)
+            shares[i] = math.log(now[at + i] * plan.transition[i, j])
+            if K > 1:
+                shares[i] += log_density(s.joint, n, s.vectors[FORECAST], target, s.w)
+            top = max(top, shares[i])
+        for i in range(K):
+            shares[i] = math.exp(shares[i] - top) if top > -math.inf else 0.0
+            total += shares[i]
+        for i in range(K):
+            s.links[i, j] = shares[i] / total * later[at + j] if total > 0.0 else 0.0
+    for i in range(K):
+        total = 0.0
+        for j in range(K):
+            total += s.links[i, j]
+        result[at + i] = total
+        if total > 0.0:
+            for j in range(K):
+                shares[j] = s.links[i, j] / total
+            blend(pairs[i], shares, n, result[gaussian_at(plan, i) :], s.W, s.w)
     if plan.geodetic:
         recentre(plan, result)
