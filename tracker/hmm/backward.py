@@ -7,14 +7,16 @@ exactly as they did in the filter, and a window may begin anywhere.
 The transition into step i is `A[which[i]]`.
 """
 
-import math
+from functools import partial
 
 import numpy as np
 
 from tracker.core.arrays import Floats, Ints
 from tracker.core.jit import kernel, routine
-from tracker.core.rows import copy, fill
-from tracker.hmm.forward import condition, propagate
+from tracker.core.rows import fill
+from tracker.core.threads import Part, repays, share
+from tracker.hmm.forward import cost
+from tracker.hmm.vectors import best_ways, weigh
 
 SAFE = 1e-100  # Products and ratios of two numbers above this stay in a float's range.
 
@@ -31,9 +33,9 @@ def retrace(alpha: Floats, A: Floats, later: Floats, gamma: Floats, pairs: Float
         if prior > 0.0:
             for j in range(K):
                 # This ratio is at most 1, where later / prior could overflow.
-                share = alpha[j] * A[j, k] / prior * later[k]
-                gamma[j] += share
-                pairs[j, k] += share
+                both = alpha[j] * A[j, k] / prior * later[k]
+                gamma[j] += both
+                pairs[j, k] += both
     total = 0.0
     for j in range(K):
         total += gamma[j]
@@ -41,146 +43,164 @@ def retrace(alpha: Floats, A: Floats, later: Floats, gamma: Floats, pairs: Float
         gamma[j] = gamma[j] / total if total > 0.0 else alpha[j]
 
 
-@kernel
+@routine
+def gains(prior: Floats, later: Floats, result: Floats) -> bool:
+    """result ← later / prior. Where that is not safe, it returns False, and `retrace` must do."""
+    safe = True
+    for k in range(len(prior)):
+        safe &= (prior[k] > SAFE) | (later[k] == 0.0)
+        result[k] = later[k] / (prior[k] if prior[k] > SAFE else SAFE)
+    return safe
+
+
+def transposed(A: Floats) -> Floats:
+    return np.ascontiguousarray(A.mT)
+
+
+def _share_chains(work: Part, successor: Ints, K: int) -> None:
+    """Share the steps out in ranges that no stream's chain of successors leaves."""
+    count, seconds = len(successor), cost(len(successor), K)
+    if not repays(seconds):
+        work(0, count)
+        return
+    cuts = np.append(0, 1 + np.flatnonzero(np.maximum.accumulate(successor) <= np.arange(count)))
+    share(lambda a, b: work(cuts[a], cuts[b]), len(cuts) - 1, seconds)
+
+
 def marginals(alpha: Floats, A: Floats, which: Ints, successor: Ints) -> Floats:
     """Smoothed probabilities (N, K) from filtered ones."""
-    gamma, unused = alpha.copy(), np.zeros(A.shape[1:])
-    for i in range(len(alpha) - 1, -1, -1):
-        after = successor[i]
-        if after >= 0:
-            retrace(alpha[i], A[which[after]], gamma[after], gamma[i], unused)
+    gamma = alpha.copy()
+    work = partial(_marginals, alpha, A, transposed(A), which, successor, gamma)
+    _share_chains(work, successor, alpha.shape[1])
     return gamma
 
 
 @kernel
+def _marginals(
+    alpha: Floats,
+    A: Floats,
+    back: Floats,
+    which: Ints,
+    successor: Ints,
+    gamma: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    K = alpha.shape[1]
+    prior, gain, unused = np.empty(K), np.empty(K), np.zeros((K, K))
+    for i in range(stop - 1, start - 1, -1):
+        after = successor[i]
+        if after < 0:
+            continue
+        weigh(alpha[i], A[which[after]], prior)
+        total = 0.0
+        if gains(prior, gamma[after], gain):
+            weigh(gain, back[which[after]], prior)
+            for j in range(K):
+                total += alpha[i, j] * prior[j]
+        if total > 0.0:
+            for j in range(K):
+                gamma[i, j] = alpha[i, j] * prior[j] / total
+        else:
+            retrace(alpha[i], A[which[after]], gamma[after], gamma[i], unused)
+
+
 def pairwise(alpha: Floats, gamma: Floats, A: Floats, which: Ints, successor: Ints) -> Floats:
     """(N, K, K) the joint chances of the state before and this one; NaN where none was."""
     count, K = alpha.shape
-    result, unused = np.full((count, K, K), math.nan), np.empty(K)
-    for i in range(count):
-        after = successor[i]
-        if after >= 0:
-            for j in range(K):
-                fill(result[after, j], 0.0)
-            retrace(alpha[i], A[which[after]], gamma[after], unused, result[after])
+    result, first = np.empty((count, K, K)), np.ones(count, bool)
+    first[successor[successor >= 0]] = False
+    result[first] = np.nan
+    share(partial(_pairwise, alpha, gamma, A, which, successor, result), count, cost(count, K))
     return result
 
 
 @kernel
-def viterbi(alpha: Floats, A: Floats, which: Ints, successor: Ints) -> Ints:
-    """(N,) the likeliest path. A reading's likelihood is proportional to α / prior."""
-    count, K = alpha.shape
-    best, log_A = np.log(alpha), np.log(A)
-    origin, prior = np.zeros((count, K), np.int32), np.empty(K)
-    for i in range(count):
+def _pairwise(
+    alpha: Floats,
+    gamma: Floats,
+    A: Floats,
+    which: Ints,
+    successor: Ints,
+    result: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    K = alpha.shape[1]
+    prior, gain = np.empty(K), np.empty(K)
+    for i in range(start, stop):
         after = successor[i]
         if after < 0:
             continue
-        propagate(alpha[i], A[which[after]], prior)
-        top = best[i, _argmax(best[i])]
-        for k in range(K):
-            most = -math.inf
+        matrix, pairs = A[which[after]], result[after]
+        weigh(alpha[i], matrix, prior)
+        if gains(prior, gamma[after], gain):
             for j in range(K):
-                way = best[i, j] - top + log_A[which[after], j, k]
-                if way > most:
-                    most, origin[after, k] = way, j
-            best[after, k] += most - math.log(prior[k]) if prior[k] > 0.0 else -math.inf
-    path = np.empty(count, np.int64)
-    for i in range(count - 1, -1, -1):
-        after = successor[i]
-        path[i] = _argmax(best[i]) if after < 0 else origin[after, path[after]]
+                before = alpha[i, j]
+                for k in range(K):
+                    pairs[j, k] = before * matrix[j, k] * gain[k]
+        else:
+            for j in range(K):
+                fill(pairs[j], 0.0)
+            retrace(alpha[i], matrix, gamma[after], gain, pairs)
+
+
+def viterbi(alpha: Floats, A: Floats, which: Ints, successor: Ints) -> Ints:
+    """(N,) the likeliest path. A reading's likelihood is proportional to α / prior."""
+    best, priors, path = np.empty_like(alpha), np.ones_like(alpha), np.empty(len(alpha), np.int64)
+    with np.errstate(divide="ignore"):
+        log_A = np.log(A)
+
+    def work(start: int, stop: int) -> None:
+        _priors(alpha, A, which, successor, priors, start, stop)
+        with np.errstate(divide="ignore"):  # NumPy's logarithm is vectorised.
+            np.log(alpha[start:stop], out=best[start:stop])
+            best[start:stop] -= np.log(priors[start:stop], out=priors[start:stop])
+        _decode(best, log_A, which, successor, path, start, stop)
+
+    _share_chains(work, successor, alpha.shape[1])
     return path
+
+
+@kernel
+def _priors(
+    alpha: Floats, A: Floats, which: Ints, successor: Ints, priors: Floats, start: int, stop: int
+) -> None:
+    """A state that cannot be reached gets 1, as any path to it scores −inf anyway."""
+    for i in range(start, stop):
+        after = successor[i]
+        if after >= 0:
+            prior = priors[after]
+            weigh(alpha[i], A[which[after]], prior)
+            for k in range(len(prior)):
+                prior[k] = prior[k] if prior[k] > 0.0 else 1.0
+
+
+@kernel
+def _decode(
+    best: Floats, log_A: Floats, which: Ints, successor: Ints, path: Ints, start: int, stop: int
+) -> None:
+    """`best` comes in as log-likelihoods. Only the winning path's origins are ever looked for."""
+    K = best.shape[1]
+    ways = np.empty(K)
+    for i in range(start, stop):
+        after = successor[i]
+        if after >= 0:
+            best_ways(best[i], log_A[which[after]], ways)
+            top = best[i, _argmax(best[i])]
+            for k in range(K):
+                best[after, k] += ways[k] - top
+    for i in range(stop - 1, start - 1, -1):
+        after = successor[i]
+        for j in range(K):
+            ways[j] = best[i, j] + (log_A[which[after], j, path[after]] if after >= 0 else 0.0)
+        path[i] = _argmax(ways)
 
 
 @routine
 def _argmax(values: Floats) -> int:
-    found = 0
+    found, most = 0, values[0]
     for k in range(len(values)):
-        if values[k] > values[found]:
-            found = k
+        if values[k] > most:
+            found, most = k, values[k]
     return found
-
-
-def expect(
-    scores: Floats, bounds: Ints, initial: Floats, A: Floats, which: Ints
-) -> tuple[float, Floats, Floats]:
-    """Baum-Welch's expectations for whole sequences, with `scores` (N, K) 0 where missing.
-
-    Returns the log-likelihood, the marginals (N, K) and the pairs summed by gap (G, K, K).
-    If the log-likelihood is −inf, the others are undefined.
-    """
-    likelihoods, tops = _below_top(scores)
-    np.exp(likelihoods, out=likelihoods)  # NumPy's is vectorised.
-    return _expect(scores, likelihoods, tops, bounds, initial, A, which)
-
-
-@kernel
-def _below_top(scores: Floats) -> tuple[Floats, Floats]:
-    result, tops = np.empty(scores.shape), np.empty(len(scores))
-    for i in range(len(scores)):
-        top = -1e300
-        for k in range(scores.shape[1]):
-            top = max(top, scores[i, k])
-        for k in range(scores.shape[1]):
-            result[i, k] = scores[i, k] - top
-        tops[i] = top
-    return result, tops
-
-
-@kernel
-def _expect(
-    scores: Floats,
-    gamma: Floats,
-    tops: Floats,
-    bounds: Ints,
-    initial: Floats,
-    A: Floats,
-    which: Ints,
-) -> tuple[float, Floats, Floats]:
-    """`gamma` comes in as exp(scores − tops), and holds α on the way forward.
-
-    Steps whose numbers are tiny take the filter's and the smoother's slower, safer routines.
-    """
-    K = len(initial)
-    priors, pairs, work = np.empty(scores.shape), np.zeros(A.shape), np.empty(K)
-    total, product = 0.0, 1.0
-    for s in range(len(bounds) - 1):
-        first, end = bounds[s], bounds[s + 1]
-        for i in range(first, end):
-            g, evidence = which[i], 0.0
-            for k in range(K):
-                prior = initial[k]
-                if i > first:
-                    prior = 0.0
-                    for j in range(K):
-                        prior += gamma[i - 1, j] * A[g, j, k]
-                priors[i, k] = prior
-                gamma[i, k] *= prior
-                evidence += gamma[i, k]
-            if evidence > SAFE:
-                for k in range(K):
-                    gamma[i, k] /= evidence
-                total, product = total + tops[i], product * evidence
-                if product < SAFE:
-                    total, product = total + math.log(product), 1.0
-            else:
-                total += condition(priors[i], scores[i], gamma[i])
-                if total == -math.inf:
-                    return total, gamma, pairs
-        for i in range(end - 1, first, -1):
-            g, safe = which[i], True
-            for k in range(K):
-                safe &= priors[i, k] > SAFE or gamma[i, k] == 0.0
-                work[k] = gamma[i, k] / max(priors[i, k], SAFE)
-            if safe:
-                for j in range(K):
-                    alpha, smoothed = gamma[i - 1, j], 0.0
-                    for k in range(K):
-                        share = alpha * A[g, j, k] * work[k]
-                        pairs[g, j, k] += share
-                        smoothed += share
-                    gamma[i - 1, j] = smoothed
-            else:
-                copy(gamma[i - 1], work, K)
-                retrace(work, A[g], gamma[i], gamma[i - 1], pairs[g])
-    return total + math.log(product), gamma, pairs

@@ -13,8 +13,8 @@ import numpy as np
 from tracker.core.arrays import Bools, Floats, Ints
 from tracker.core.learning import Data, Options
 from tracker.hmm import gaps
-from tracker.hmm.backward import expect
 from tracker.hmm.emissions.base import PSEUDO, Learner, Values, normalised
+from tracker.hmm.expectations import expect
 
 CHAIN = ("initial", "transition")
 

@@ -64,9 +64,14 @@ class HMMEstimator(Estimator):
         alpha, gamma = outcome.snapshots[:, self._belief].copy(), smoothed[:, self._belief].copy()
         moves = self._between(steps, successor)
         return Belief(
-            state=backward.viterbi(alpha, *moves, successor),
+            state=self.path(outcome, steps, successor),
             pairwise=backward.pairwise(alpha, gamma, *moves, successor),
         )
+
+    def path(self, outcome: Outcome, steps: Steps, successor: Ints) -> Ints:
+        """(N,) the likeliest sequence of states."""
+        alpha = outcome.snapshots[:, self._belief].copy()
+        return backward.viterbi(alpha, *self._between(steps, successor), successor)
 
     def sample(self, rng: np.random.Generator, t: Floats, u: Floats) -> Sample:
         if self.period is None:

@@ -4,14 +4,18 @@ A stream's row is its outlier count, then the probability of each state, then an
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tracker.core.arrays import Codes, Floats, Ints
 from tracker.core.jit import kernel, routine
+from tracker.core.model import Outcome, Steps
 from tracker.core.rows import copy, fill, hold
 from tracker.core.status import MISSING, OK, RESET, RUN, judge
+from tracker.core.threads import share_streams
+from tracker.hmm.vectors import decay, weigh
 
 BELIEF = 1  # where the probabilities start in a row
 
@@ -26,8 +30,21 @@ class Chain(NamedTuple):
     reset_after: int
 
 
-@kernel
 def forward(
+    table: Floats, steps: Steps, scores: Floats, tails: Floats, chain: Chain, outcome: Outcome
+) -> None:
+    """`scores` (N, K) is log p(reading | state), NaN if missing; `tails` holds their p-values."""
+    work = partial(_forward, table, steps.rows, steps.dt, scores, tails, *chain, *outcome)
+    share_streams(work, steps.rows, len(table), cost(*scores.shape))
+
+
+def cost(count: int, K: int) -> float:
+    """Roughly the seconds that a pass over `count` steps takes."""
+    return count * (60 + 5 * K + 0.1 * K * K) * 1e-9
+
+
+@kernel
+def _forward(
     table: Floats,
     rows: Ints,
     dt: Floats,
@@ -42,11 +59,14 @@ def forward(
     log_likelihood: Floats,
     p_value: Floats,
     snapshots: Floats,
+    low: int,
+    high: int,
 ) -> None:
-    """`scores` (N, K) is log p(reading | state), NaN if missing; `tails` holds their p-values."""
     K = len(initial)
     prior, posterior = np.empty(K), np.empty(K)
     for i in range(len(rows)):
+        if not low <= rows[i] < high:
+            continue
         row = table[rows[i]]
         predict(row, math.isnan(dt[i]), initial, A[which[i]], prior)
         status[i], log_likelihood[i], p_value[i] = MISSING, math.nan, math.nan
@@ -127,11 +147,7 @@ def held_inputs(table: Floats, rows: Ints, dt: Floats, u: Floats) -> Floats:
 def propagate(alpha: Floats, A: Floats, result: Floats) -> None:
     """result ← alpha A, rescaled so that rounding cannot build up over a long gap."""
     K = len(alpha)
-    fill(result, 0.0)
-    for j in range(K):
-        weight = alpha[j]
-        for k in range(K):
-            result[k] += weight * A[j, k]
+    weigh(alpha, A, result)
     total = 0.0
     for k in range(K):
         total += result[k]
@@ -150,9 +166,10 @@ def condition(prior: Floats, scores: Floats, posterior: Floats) -> float:
             top = scores[k]
     if top == -math.inf:
         return top
+    for k in range(K):
+        posterior[k] = prior[k] * decay(scores[k] - top if prior[k] > 0.0 else 0.0)
     total = 0.0
     for k in range(K):
-        posterior[k] = prior[k] * math.exp(scores[k] - top) if prior[k] > 0.0 else 0.0
         total += posterior[k]
     for k in range(K):
         posterior[k] /= total

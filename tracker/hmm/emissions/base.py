@@ -32,7 +32,7 @@ class Emitter(ABC):
     def run(self, table: Floats, steps: Steps, chain: Chain, outcome: Outcome) -> None:
         """Filter. An emitter that has memory overrides this, and needs no `score`."""
         scores, tails = self.score(steps.y)
-        forward(table, steps.rows, steps.dt, scores, tails, *chain, *outcome)
+        forward(table, steps, scores, tails, chain, outcome)
 
     @abstractmethod
     def describe(self, belief: Belief, memory: Floats, transition: Floats) -> None:

@@ -20,12 +20,8 @@ from tracker.hmm.emissions.base import (
     per_state_width,
     standardised,
 )
-from tracker.hmm.emissions.regression import (
-    Regression,
-    covariances,
-    gaussian_scores,
-    gaussian_tails,
-)
+from tracker.hmm.emissions.densities import gaussian_scores, gaussian_tails
+from tracker.hmm.emissions.regression import Regression, covariances
 
 
 class Gaussian(Emission):

@@ -23,18 +23,10 @@ from tracker.hmm.emissions.base import (
     standardised,
 )
 from tracker.hmm.emissions.bernoulli import FLAGS, bernoulli_scores, log_chance
+from tracker.hmm.emissions.densities import dot, gaussian_scores, gaussian_tails
 from tracker.hmm.emissions.gaussian import LinearLearner
 from tracker.hmm.emissions.poisson import COUNTS, log_factorials, poisson_scores
-from tracker.hmm.emissions.regression import (
-    centring,
-    covariances,
-    dot,
-    gaussian_scores,
-    gaussian_tails,
-    joined,
-    newton_step,
-    with_ones,
-)
+from tracker.hmm.emissions.regression import centring, covariances, joined, newton_step, with_ones
 from tracker.hmm.forward import Chain, forward, held_inputs
 
 MOST_LOG_RATE = 40.0  # No count that a float holds exactly is larger than e to this power.
@@ -130,7 +122,7 @@ class GLMEmitter(Emitter):
             scores, tails = poisson_scores(y, self._means(u))
         else:
             scores, tails = bernoulli_scores(y, _predict(with_ones(u), self._W, False, False))
-        forward(table, steps.rows, steps.dt, scores, tails, *chain, *outcome)
+        forward(table, steps, scores, tails, chain, outcome)
         outcome.snapshots[:, -self.memory :] = u
 
     def describe(self, belief: Belief, memory: Floats, transition: Floats) -> None:

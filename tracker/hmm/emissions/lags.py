@@ -17,7 +17,8 @@ from tracker.core.jit import kernel, routine
 from tracker.core.rows import all_finite, copy, count_present, fill
 from tracker.core.status import MISSING, OK, OUTLIER, RESET
 from tracker.core.tails import LOG_2PI, chi2_tail
-from tracker.hmm.emissions.regression import absorb, dot
+from tracker.hmm.emissions.densities import dot
+from tracker.hmm.emissions.regression import absorb
 from tracker.hmm.forward import BELIEF, predict, propagate, update
 
 

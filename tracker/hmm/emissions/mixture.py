@@ -24,7 +24,8 @@ from tracker.hmm.emissions.base import (
     has_value,
     normalised,
 )
-from tracker.hmm.emissions.regression import Regression, covariances, gaussian_scores
+from tracker.hmm.emissions.densities import gaussian_scores
+from tracker.hmm.emissions.regression import Regression, covariances
 from tracker.hmm.forward import condition, mixture_moments
 from tracker.hmm.kmeans import kmeans, nearest
 

@@ -12,10 +12,9 @@ from tracker.core import checks, ud
 from tracker.core.arrays import Bools, Floats
 from tracker.core.jit import kernel, routine
 from tracker.core.learning import VARIANCE_FLOOR, Data
-from tracker.core.rows import count_present, fill
-from tracker.core.tails import LOG_2PI, chi2_tail
-from tracker.core.ud import decorrelate, factorise
+from tracker.core.tails import LOG_2PI
 from tracker.errors import ParameterError, TrackerError
+from tracker.hmm.emissions.densities import dot, gaussian_scores
 
 
 def covariances(covs: Floats | None, shape: tuple[int, ...], covariance: str) -> Floats:
@@ -156,14 +155,6 @@ class Regression:
 
 
 @routine
-def dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
-
-
-@routine
 def absorb(mean: Floats, P: Floats, a: int, value: float) -> None:
     """Condition a Gaussian on its entry `a` being exactly `value`."""
     n, variance, error = len(mean), P[a, a], value - mean[a]
@@ -177,66 +168,6 @@ def absorb(mean: Floats, P: Floats, a: int, value: float) -> None:
     for i in range(n):
         P[i, a] = P[a, i] = 0.0
     mean[a] = value
-
-
-@kernel
-def gaussian_scores(
-    y: Floats, x: Floats, W: Floats, covs: Floats, factors: Floats
-) -> tuple[Floats, Floats]:
-    """Log densities and squared distances (N, K) of the fields of y that are present."""
-    K, m, _ = W.shape
-    scores, distances = np.empty((len(y), K)), np.empty((len(y), K))
-    seen, error = np.empty(m, np.int64), np.empty(m)
-    block, partial, log_dets = np.empty((m, m)), np.empty(m * m), np.zeros(K)
-    for k in range(K):
-        for a in range(m):
-            log_dets[k] += math.log(factors[k, a * m + a])
-    for i in range(len(y)):
-        n = 0
-        for a in range(m):
-            if not math.isnan(y[i, a]):
-                seen[n] = a
-                n += 1
-        if n == 0:
-            fill(scores[i], math.nan)
-            fill(distances[i], math.nan)
-            continue
-        for k in range(K):
-            for a in range(n):
-                error[a] = y[i, seen[a]] - dot(W[k, seen[a]], x[i])
-            if n == m:
-                chi2, log_det = _distance(factors[k], n, error), log_dets[k]
-            else:
-                for a in range(n):
-                    for b in range(n):
-                        block[a, b] = covs[k, seen[a], seen[b]]
-                factorise(block, n, partial)
-                chi2, log_det = _distance(partial, n, error), 0.0
-                for a in range(n):
-                    log_det += math.log(partial[a * n + a])
-            # An overflow can leave NaN, which would read as a missing value.
-            scores[i, k] = -0.5 * (chi2 + log_det + n * LOG_2PI) if chi2 < math.inf else -math.inf
-            distances[i, k] = chi2
-    return scores, distances
-
-
-@routine
-def _distance(factor: Floats, n: int, error: Floats) -> float:
-    decorrelate(factor, n, error)
-    chi2 = 0.0
-    for a in range(n):
-        chi2 += error[a] ** 2 / factor[a * n + a]
-    return chi2
-
-
-@kernel
-def gaussian_tails(y: Floats, distances: Floats) -> Floats:
-    tails = np.empty(distances.shape)
-    for i in range(len(y)):
-        n = count_present(y[i])
-        for k in range(distances.shape[1]):
-            tails[i, k] = chi2_tail(distances[i, k], n) if n else math.nan
-    return tails
 
 
 @kernel
