@@ -10,7 +10,8 @@ from tracker.core.arrays import Floats, Ints
 from tracker.core.model import Belief, Layout, Outcome, Sample, Steps
 from tracker.kalman.discretise import discretise
 from tracker.kalman.estimator import KalmanEstimator
-from tracker.kalman.linear_kernels import filter_linear, project, row_width
+from tracker.kalman.linear_batches import filter_linear, project
+from tracker.kalman.linear_kernels import row_width
 from tracker.kalman.smoothers import smooth_linear
 
 
@@ -82,13 +83,9 @@ class LinearEstimator(KalmanEstimator):
         """Each step's index into the stacks, then the stacks of F, B and the factors of Q."""
 
     def step(self, table: Floats, steps: Steps, gate: float, reset_after: int) -> Outcome:
-        outcome = Outcome.empty(len(steps.rows), self.width)
         index, F, B, noise = self.moves(steps.seq, steps.dt)
-        readings = steps.rows, steps.dt, steps.y, steps.u, steps.std, index
-        H, D, R = self.sensor
-        system = F, B, noise, H, D, R, self.prior, self._restart
-        filter_linear(table, *readings, *system, gate, reset_after, *outcome)
-        return outcome
+        stacks, priors = (F, B, noise, *self.sensor), (self.prior, self._restart)
+        return filter_linear(table, steps, index, stacks, priors, gate, reset_after)
 
     def describe(self, snapshots: Floats, steps: Steps) -> Belief:
         index = steps.seq - 1

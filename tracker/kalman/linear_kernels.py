@@ -51,7 +51,7 @@ def dot(a: Floats, b: Floats) -> float:
 
 
 @kernel
-def filter_linear(
+def filter_each(
     table: Floats,
     rows: Ints,
     dt: Floats,
@@ -73,8 +73,9 @@ def filter_linear(
     log_likelihood: Floats,
     p_value: Floats,
     snapshots: Floats,
+    chosen: Ints,
 ) -> None:
-    """`noise` holds the factors of Q.
+    """Take the `chosen` steps, in that order. `noise` holds the factors of Q.
 
     `prior` is the Gaussian at a stream's first reading, and `restart` the one that a reset widens.
     """
@@ -83,7 +84,7 @@ def filter_linear(
     work = np.empty((n + 1, 2 * n))
     trial, errors = np.empty(size), np.empty(m)
     scratch = (np.empty((n, m)), np.empty((m, m)), np.empty(m * m), np.empty((3, n)))
-    for i in range(len(rows)):
+    for i in chosen:
         row, at = table[rows[i]], index[i]
         v, gaussian, runs = row[INPUTS:start], row[start : start + size], row[start + size :]
         f, b, q = pick(F, at), pick(B, at), pick(noise, at)
@@ -219,16 +220,12 @@ def _widen(factor: Floats, errors: Floats, H: Floats, R: Floats, std: float) -> 
 
 
 @kernel
-def project(
-    snapshots: Floats, index: Ints, A: Floats, B: Floats, C: Floats
-) -> tuple[Floats, Floats]:
-    """Means (N, H, p) and covariances (N, H, p, p) of A x + B v + N(0, C), for H such maps.
-
-    The stacks are A (·, H, p, n), B (·, H, p, inputs + 1) and C (·, H, p, p).
-    """
+def project_each(
+    snapshots: Floats, index: Ints, A: Floats, B: Floats, C: Floats, mean: Floats, cov: Floats
+) -> None:
+    """Write the `mean` and `cov` of A x + B v + N(0, C), for each snapshot and each map."""
     count, (_, maps, p, n) = len(snapshots), A.shape
     start = INPUTS + B.shape[3]
-    mean, cov = np.empty((count, maps, p)), np.empty((count, maps, p, p))
     AU = np.empty((p, n))
     for i in range(count):
         v, x, factor = snapshots[i, INPUTS:start], snapshots[i, start:], snapshots[i, start + n :]
@@ -243,4 +240,3 @@ def project(
                     for j in range(n):
                         total += AU[r, j] * AU[s, j] * factor[j * n + j]
                     cov[i, h, r, s] = cov[i, h, s, r] = total
-    return mean, cov

@@ -9,11 +9,11 @@ import numpy as np
 from tracker.core import ud
 from tracker.core.arrays import Floats
 from tracker.core.learning import VARIANCE_FLOOR, Data
-from tracker.core.model import Outcome
 from tracker.core.status import MISSING
 from tracker.kalman.learning.moments import covariance_sum, sensor_moments, transition_moments
+from tracker.kalman.linear_batches import filter_linear
 from tracker.kalman.linear_estimator import stack
-from tracker.kalman.linear_kernels import INPUTS, filter_linear, row_width
+from tracker.kalman.linear_kernels import INPUTS, row_width
 from tracker.kalman.smoothers import smooth_linear
 
 System = dict[str, Floats]  # every matrix of a `LinearGaussian`, by key
@@ -56,10 +56,9 @@ class Learner:
         steps = self.data.steps
         prior = np.append(system["initial_mean"], ud.factors(stack(system["initial_cov"])))
         width = row_width(len(system["initial_mean"]), steps.y.shape[1], steps.u.shape[1])
-        table, outcome = np.zeros((len(self.firsts), width)), Outcome.empty(len(steps.y), width)
-        readings = steps.rows, steps.dt, steps.y, steps.u, steps.std, self._index
-        matrices = *self._moves(system), *_stacks(system, SENSOR), prior, prior
-        filter_linear(table, *readings, *matrices, 0.0, 1, *outcome)
+        table = np.zeros((len(self.firsts), width))
+        stacks = *self._moves(system), *_stacks(system, SENSOR)
+        outcome = filter_linear(table, steps, self._index, stacks, (prior, prior), 0.0, 1)
         overflowed = outcome.status.max() > MISSING
         total = -math.inf if overflowed else float(np.nansum(outcome.log_likelihood))
         # The sums take the Gaussian from the end of a row, so the counts of outliers must go.
