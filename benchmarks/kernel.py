@@ -1,15 +1,16 @@
 """The compiled filter against a dict of FilterPy filters: `python -m benchmarks.kernel`.
 
 Each contender follows the same streams of a four-state model and computes the log-likelihood.
-They take turns within each round, so that a busy machine slows all alike.
 """
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
 
 import numpy as np
 from filterpy.kalman import KalmanFilter  # type: ignore[import-untyped]
 
+from benchmarks import timing
 from tracker import ConstantVelocity
 from tracker.core.arrays import Floats
 from tracker.core.model import Layout, Steps
@@ -20,7 +21,7 @@ STREAMS = 1000
 ROUNDS = 15
 BATCHES = 2  # in a round; a batch has one reading of every stream, a second after the last
 SETTLING = 3  # batches before the first round, after which the wide prior has faded
-TARGET = 100  # times FilterPy's rate, for the kernel
+GOAL = 100  # times FilterPy's rate
 PROCESS_STD, MEASUREMENT_STD = 0.2, 5.0
 
 
@@ -33,11 +34,11 @@ def _filterpy(mean: Floats, cov: Floats) -> KalmanFilter:
     return peer
 
 
-def measure(streams: int = STREAMS, rounds: int = ROUNDS) -> dict[str, Floats]:
-    """Each contender's seconds per reading (rounds,). Raises if their answers differ."""
+def measure(streams: int = STREAMS, rounds: int = ROUNDS) -> timing.Seconds:
+    """Each contender's seconds per round. Raises if their answers differ."""
     model = ConstantVelocity(process_std=PROCESS_STD, measurement_std=MEASUREMENT_STD)
     engine = Engine(model, Layout(fields=("x", "y")), Rules())
-    rng, total = np.random.default_rng(0), SETTLING + rounds * BATCHES
+    rng, total = np.random.default_rng(0), SETTLING + (rounds + 1) * BATCHES
     times = np.arange(float(total))
     y = engine.estimator.sample(rng, times, np.empty((streams, total, 0))).readings
     one, unknown, u = np.ones(streams), np.full(streams, np.nan), np.empty((streams, 0))
@@ -70,15 +71,14 @@ def measure(streams: int = STREAMS, rounds: int = ROUNDS) -> dict[str, Floats]:
         "Engine.step": lambda i: engine.step(batches[i]).log_likelihood,
         "kernel": lambda i: engine.estimator.step(table, steps[i], 0.0, 3).log_likelihood,
     }
-    seconds = {name: np.empty(rounds) for name in contenders}
-    for turn in range(rounds):
-        first, scores = SETTLING + turn * BATCHES, {}
-        for name, step in contenders.items():
-            began = time.perf_counter()
-            scores[name] = [step(i) for i in range(first, first + BATCHES)]
-            seconds[name][turn] = (time.perf_counter() - began) / (BATCHES * streams)
-            np.testing.assert_allclose(scores[name], scores["FilterPy"], rtol=1e-9, err_msg=name)
 
+    def turn(step: Callable[[int], Floats], left: Iterator[int]) -> list[Floats]:
+        return [step(i) for i in islice(left, BATCHES)]
+
+    turns = {
+        name: partial(turn, step, iter(range(SETTLING, total))) for name, step in contenders.items()
+    }
+    seconds = timing.race(turns, rounds, timing.agree(1e-9))
     np.testing.assert_array_equal(table, engine.streams.states)
     last = engine.estimator.describe(table[steps[-1].rows], steps[-1])
     final = [peers[name] for name in batches[-1].ids]
@@ -89,15 +89,9 @@ def measure(streams: int = STREAMS, rounds: int = ROUNDS) -> dict[str, Floats]:
 
 def run() -> None:
     seconds = measure()
-    ratios = {name: np.median(seconds["FilterPy"]) / np.median(s) for name, s in seconds.items()}
-    print(f"{STREAMS:,} streams, 4 states, {ROUNDS} rounds; the answers agree to 1e-9")
-    print(f"{'':12}{'median µs':>10}{'quartiles':>20}{'readings/s':>13}{'× FilterPy':>12}")
-    for name, taken in seconds.items():
-        low, median, high = np.percentile(taken * 1e6, [25, 50, 75])
-        spread = f"{low:.3f} to {high:.3f}"
-        print(f"{name:12}{median:10.3f}{spread:>20}{1e6 / median:13,.0f}{ratios[name]:12.0f}")
-    if ratios["kernel"] < TARGET:
-        raise SystemExit(f"The kernel is under its target of {TARGET} times FilterPy's rate.")
+    title = f"A reading, among {STREAMS:,} streams of 4 states; the answers agree to 1e-9"
+    timing.show(title, seconds, BATCHES * STREAMS, "µs")
+    timing.judge(seconds, ["kernel", "Engine.step"], ["FilterPy"], GOAL)
 
 
 if __name__ == "__main__":

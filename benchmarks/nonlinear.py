@@ -1,15 +1,15 @@
 """The compiled EKF, UKF and IMM against FilterPy's: `python -m benchmarks.nonlinear`.
 
 The first two follow a constant velocity by radar. The IMM has three modes of constant velocity, and
-reads positions. Each computes the log-likelihood. The contenders take turns, on processor time.
+reads positions. Each computes the log-likelihood.
 """
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 from filterpy.kalman import IMMEstimator, KalmanFilter  # type: ignore[import-untyped]
 
+from benchmarks import timing
 from tests.support import peers
 from tracker import ConstantVelocity, Switching
 from tracker.core.arrays import Floats
@@ -22,7 +22,7 @@ from tracker.engine.engine import Engine, Rules
 STREAMS = 500
 ROUNDS = 9  # A round has one reading of every stream, a second after the last.
 SETTLING = 6  # readings before the first round
-TARGET = 30  # times FilterPy's rate
+GOAL = 30  # times FilterPy's rate
 PROCESS_STD, RADAR_STD = 0.3, (1.0, 0.005, 0.2)
 MODE_STDS, POSITION_STD = (0.05, 0.5, 3.0), 2.0
 TRANSITION = np.array([[0.9, 0.07, 0.03], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
@@ -66,10 +66,10 @@ def _switching() -> tuple[Model, Layout, Callable[[Estimates], Peer]]:
     return model, Layout(fields=("x", "y")), peer
 
 
-def measure(name: str, streams: int = STREAMS, rounds: int = ROUNDS) -> Floats:
-    """Seconds per reading (rounds, 2): FilterPy's, then `Engine.step`'s. Raises if they differ."""
+def measure(name: str, streams: int = STREAMS, rounds: int = ROUNDS) -> timing.Seconds:
+    """Each contender's seconds per round. Raises if their answers differ."""
     model, layout, make_peer = _switching() if name == "imm" else _radar(name)
-    engine, times = Engine(model, layout, Rules()), np.arange(float(SETTLING + rounds))
+    engine, times = Engine(model, layout, Rules()), np.arange(float(SETTLING + rounds + 1))
     y = engine.estimator.sample(np.random.default_rng(0), times, np.empty((streams, 0))).readings
     ids, unknown, u = (
         list(map(str, range(streams))),
@@ -86,27 +86,21 @@ def measure(name: str, streams: int = STREAMS, rounds: int = ROUNDS) -> Floats:
         gaussians = np.hstack([start.mean, factors(np.ascontiguousarray(start.cov))])
         alike = np.tile(gaussians, len(MODE_STDS))
         engine.streams.states[[engine.streams.rows[i] for i in ids], -alike.shape[1] :] = alike
-    theirs, seconds = [make_peer(start.take(i)) for i in range(streams)], np.empty((rounds, 2))
-    for turn, batch in enumerate(batches[SETTLING:]):
-        began = time.process_time()
-        expected = [follow(z) for follow, z in zip(theirs, batch.y, strict=True)]
-        between = time.process_time()
-        scores = engine.step(batch).log_likelihood
-        seconds[turn] = np.diff([began, between, time.process_time()]) / streams
-        np.testing.assert_allclose(scores, expected, rtol=1e-6, atol=1e-6, err_msg=name)
-    return seconds
+    theirs = [make_peer(start.take(i)) for i in range(streams)]
+    for_them, for_us = iter(batches[SETTLING:]), iter(batches[SETTLING:])
+    contenders = {
+        "FilterPy": lambda: [[f(z) for f, z in zip(theirs, next(for_them).y, strict=True)]],
+        "Engine.step": lambda: [engine.step(next(for_us)).log_likelihood],
+    }
+    return timing.race(contenders, rounds, timing.agree(1e-6))
 
 
 def run() -> None:
-    print(f"{STREAMS:,} streams, {ROUNDS} rounds, median µs per reading; the answers agree to 1e-6")
-    print(f"{'':6}{'FilterPy':>10}{'Engine.step':>13}{'ratio':>8}")
-    slow = []
     for name in "ekf", "ukf", "imm":
-        theirs, ours = 1e6 * np.median(measure(name), axis=0)
-        print(f"{name.upper():6}{theirs:10.1f}{ours:13.2f}{theirs / ours:8.0f}")
-        slow += [name.upper()] * bool(theirs / ours < TARGET)
-    if slow:
-        raise SystemExit(f"Under the target of {TARGET} times FilterPy's rate: {', '.join(slow)}.")
+        seconds = measure(name)
+        title = f"{name.upper()}, a reading among {STREAMS} streams; the answers agree to 1e-6"
+        timing.show(title, seconds, STREAMS, "µs")
+        timing.judge(seconds, ["Engine.step"], ["FilterPy"], GOAL)
 
 
 if __name__ == "__main__":

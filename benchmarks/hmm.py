@@ -1,0 +1,177 @@
+"""HMM recursions against hmmlearn and dynamax: `python -m benchmarks hmm`.
+
+The emission is a Gaussian of two fields with full covariances, and every contender starts from the
+readings. hmmlearn scales rather than takes logarithms; dynamax maps over the sequences.
+
+- Forward: "estimator" is `Estimator.step`, which also gives p-values. `tracker.filter` adds ids,
+  ordering, and each field's value and deviation.
+- Viterbi: "estimator" is that step and then the decoder. `tracker.smooth` adds the same, the
+  marginals, and the chance of every pair of states at every step.
+- Baum-Welch: "learner" is `Problem.expect` and `maximise`. `tracker.fit` adds checks, a start and
+  a last filter.
+
+Whole fits are divided by their iterations. The peers' priors on the parameters are turned off.
+"""
+
+from typing import Any
+
+import numpy as np
+from hmmlearn.hmm import GaussianHMM  # type: ignore[import-untyped]
+
+import tracker
+from benchmarks import timing
+from benchmarks.kalman import as_steps
+from tracker.core.arrays import Floats
+from tracker.core.learning import Data
+from tracker.core.model import Layout
+from tracker.hmm.baum_welch import Problem
+from tracker.hmm.emissions.base import Values, normalised
+from tracker.hmm.emissions.gaussian import Gaussian
+
+SEQUENCES, STEPS, ROUNDS = 100, 300, 7
+ITERATIONS = 10  # of `tracker.fit`
+GOALS = {"hmmlearn": 2, "dynamax": 1}
+LAYOUT = Layout(fields=("a", "b"), horizons=())
+LEARNED = "transition", "means", "covs"
+
+Rows = dict[str, dict[str, timing.Contender]]  # by row, then by name
+
+
+def _values(K: int) -> Values:
+    rng = np.random.default_rng(K)
+    roots = 0.4 * rng.standard_normal((K, 2, 2))
+    return {
+        "initial": np.full(K, 1 / K),
+        "transition": 0.8 * np.eye(K) + 0.2 * normalised(rng.random((K, K))),
+        "means": np.sqrt(K) * rng.standard_normal((K, 2)),
+        "covs": roots @ roots.mT + 0.5 * np.eye(2),
+    }
+
+
+def _model(values: Values) -> tracker.HMM:
+    emission = Gaussian(means=values["means"], covs=values["covs"])
+    return tracker.HMM(
+        initial=values["initial"], transition=values["transition"], emission=emission
+    )
+
+
+def _ours(values: Values, y: Floats) -> Rows:
+    model, data = _model(values), Data(LAYOUT, as_steps(y))
+    estimator, steps, successor = model.bind(LAYOUT), data.steps, data.successor
+    learner = model.emission.learner(len(model.states), data, set())
+    problem, ids = Problem(data, learner, None, None, values, set()), list(map(str, steps.rows))
+
+    def step() -> Any:
+        return estimator.step(np.zeros((len(y), estimator.width)), steps, 0.0, 3)
+
+    def iterate() -> Any:
+        learned = problem.maximise(values, *problem.expect(values)[1:])
+        return [learned[key] for key in LEARNED]
+
+    return {
+        "forward": {
+            "estimator": lambda: [step().log_likelihood.sum()],
+            "tracker.filter": lambda: [
+                tracker.filter(model, steps.y, ids=ids, predict=()).log_likelihood.sum()
+            ],
+        },
+        "Viterbi": {
+            "estimator": lambda: [estimator.path(step(), steps, successor)],
+            "tracker.smooth": lambda: [tracker.smooth(model, steps.y, ids=ids, predict=()).state],
+        },
+        "Baum-Welch": {
+            "learner": iterate,
+            "tracker.fit": lambda: tracker.fit(
+                model, steps.y, ids=ids, restarts=1, iterations=ITERATIONS, tolerance=0
+            ),
+        },
+    }
+
+
+def _hmmlearn(values: Values, y: Floats) -> dict[str, timing.Contender]:
+    data = y.reshape(-1, 2), [y.shape[1]] * len(y)
+
+    def fresh() -> GaussianHMM:
+        options = {"implementation": "scaling", "init_params": "", "covars_prior": 0, "n_iter": 1}
+        peer = GaussianHMM(len(values["initial"]), "full", **options)
+        peer.startprob_, peer.transmat_, peer.means_, peer.covars_ = map(np.copy, values.values())
+        return peer
+
+    def iterate() -> Any:
+        learned = fresh().fit(*data)
+        return learned.transmat_, learned.means_, learned.covars_
+
+    peer = fresh()
+    return {
+        "forward": lambda: [peer.score(*data)],
+        "Viterbi": lambda: [peer.predict(*data)],
+        "Baum-Welch": iterate,
+    }
+
+
+def _dynamax(values: Values, y: Floats) -> dict[str, timing.Contender]:
+    import jax  # type: ignore[import-not-found]
+    from dynamax import hidden_markov_model  # type: ignore[import-not-found]
+
+    jax.config.update("jax_enable_x64", True)
+    flat = {"emission_prior_concentration": 1e-9, "emission_prior_scale": 1e-9}
+    peer = hidden_markov_model.GaussianHMM(
+        len(values["initial"]), 2, transition_matrix_concentration=1.0, **flat
+    )
+    keys = "initial_probs", "transition_matrix", "emission_means", "emission_covariances"
+    given = dict(zip(keys, map(jax.numpy.asarray, values.values()), strict=True))
+    params, props = peer.initialize(**given)
+    state = peer.initialize_m_step_state(params, props)
+
+    def forward(params: Any, y: Any) -> Any:
+        return [jax.vmap(peer.marginal_log_prob, (None, 0))(params, y).sum()]
+
+    def viterbi(params: Any, y: Any) -> Any:
+        return [jax.vmap(peer.most_likely_states, (None, 0))(params, y)]
+
+    def iterate(params: Any, y: Any) -> Any:
+        sums, _ = jax.vmap(peer.e_step, (None, 0))(params, y)
+        learned, _ = peer.m_step(params, props, sums, state)
+        # Its mode of a covariance divides by the state's count plus a constant that no option
+        # removes: the prior's degrees of freedom, the number of fields, and 2.
+        counts = sums[2]["sum_w"].sum(axis=0)[:, None, None]
+        covs = learned.emissions.covs * (
+            1 + (peer.emission_component.emission_prior_df + 4) / counts
+        )
+        return learned.transitions.transition_matrix, learned.emissions.means, covs
+
+    rows = {"forward": forward, "Viterbi": viterbi, "Baum-Welch": iterate}
+    return {row: timing.on_jax(function, params, y) for row, function in rows.items()}
+
+
+def _compare(K: int, row: str, ours: dict[str, timing.Contender], peers: Rows) -> None:
+    fits = []
+
+    def check(answers: dict[str, Any]) -> None:
+        if "tracker.fit" in answers:  # It has gone further than the others.
+            fits.append(answers.pop("tracker.fit"))
+        timing.agree(1e-6)(answers)
+
+    seconds = timing.race({name: rows[row] for name, rows in peers.items()} | ours, ROUNDS, check)
+    if fits:
+        seconds["tracker.fit"] /= fits[0].iterations
+    size = f"{K} states, {SEQUENCES} sequences of {STEPS}"
+    timing.show(f"HMM {row}, {size}; the answers agree to 1e-6", seconds)
+    for peer, goal in GOALS.items():
+        timing.judge(seconds, ours, [peer], goal)
+
+
+def run() -> None:
+    for K in 4, 32:
+        values, rng = _values(K), np.random.default_rng(0)
+        times, u = np.arange(float(STEPS)), np.empty((SEQUENCES, STEPS, 0))
+        y = _model(values).bind(LAYOUT).sample(rng, times, u).readings
+        peers = {"hmmlearn": _hmmlearn(values, y)}
+        if timing.available("dynamax.hidden_markov_model"):
+            peers["dynamax"] = _dynamax(values, y)
+        for row, ours in _ours(values, y).items():
+            _compare(K, row, ours, peers)
+
+
+if __name__ == "__main__":
+    run()
