@@ -28,7 +28,7 @@ from tracker.hmm.baum_welch import Problem
 from tracker.hmm.emissions.base import Values, normalised
 from tracker.hmm.emissions.gaussian import Gaussian
 
-SEQUENCES, STEPS, ROUNDS = 100, 300, 7
+SEQUENCES, STEPS, ROUNDS = 100, 300, 5
 ITERATIONS = 10  # of `tracker.fit`
 GOALS = {"hmmlearn": 2, "dynamax": 1}
 LAYOUT = Layout(fields=("a", "b"), horizons=())
