@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# The tests start many processes, and each would otherwise parse every module afresh.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench install
 
 demo: install

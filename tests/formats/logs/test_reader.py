@@ -158,7 +158,10 @@ def test_a_cut_off_file_gives_its_whole_rows_and_says_where_it_ends(read):
         ('{"format":"tracker-recording","version":2}\n', "version 2.*upgrade"),
         ('<!DOCTYPE gpx [<!ENTITY a "b">]><gpx>&a;</gpx>', "entities"),
         ('<?xml version="1.0"?><kml/>', "not GPX"),
-        (gzip.compress(CLEAN.encode() + b"x" * (source.MAX_LINE + 1)), "line 4: the line is over"),
+        (
+            gzip.compress(CLEAN.encode() + b"x" * (source.MAX_LINE + 1), mtime=0),
+            "line 4: the line is over",
+        ),
     ],
     ids=lambda value: repr(value[:16]),
 )
