@@ -15,6 +15,6 @@ def test_the_python_snippets_run_and_their_claims_hold():
 def test_every_kind_is_exported_and_has_its_keys_described():
     text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/models/*.md"))
     text += (ROOT / "docs/models.md").read_text("utf-8")
-    for kind, cls in (MODELS | EMISSIONS).items():
+    for kind, cls in (*MODELS.items(), *EMISSIONS.items()):
         assert getattr(tracker, cls.__name__) is cls
         assert [word for word in (kind, *cls.keys()) if f"`{word}`" not in text] == []

@@ -1,6 +1,7 @@
 """Turn the arrays that callers pass into the engine's readings."""
 
 from collections.abc import Sequence
+from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def as_readings(
     unknown = np.full(count, np.nan)
     t = unknown if times is None else as_seconds(times)
     u = np.empty((count, 0)) if inputs is None else as_table("inputs", inputs)
-    names = [""] * count if ids is None else list(map(checks.symbol_text, ids))
+    names = [""] * count if ids is None else _as_ids(ids)
     for key, length in ("times", len(t)), ("inputs", len(u)), ("ids", len(names)):
         if length != count:
             raise ParameterError(key, f"has {length} entries for {count} readings; give one each")
@@ -36,9 +37,15 @@ def as_readings(
 
 
 def as_table(key: str, values: ArrayLike) -> Floats:
-    """(N, columns), with NaN for whatever is masked, None or infinite."""
+    """(N, columns), with NaN for whatever is masked, missing or infinite."""
     try:
-        table: Floats = np.array(np.ma.asarray(values, float).filled(np.nan), order="C")
+        given: Any = np.ma.asarray(values)
+        if given.dtype.kind in "Mmc":  # NumPy would cast these without a word.
+            raise TypeError(f"it holds {given.dtype}")
+        if given.dtype.kind == "O":
+            cells = [np.nan if _is_missing(cell) else cell for cell in given.ravel().tolist()]
+            given = np.array(cells, float).reshape(given.shape)
+        table: Floats = np.array(np.ma.asarray(given, float).filled(np.nan), order="C")
     except (TypeError, ValueError) as error:
         raise ParameterError(key, f"must hold only numbers ({error})") from None
     if table.ndim not in (1, 2):
@@ -49,6 +56,8 @@ def as_table(key: str, values: ArrayLike) -> Floats:
 
 def as_seconds(times: ArrayLike) -> Floats:
     given: Any = np.asarray(times)
+    if given.dtype.kind in "OU":
+        given = np.array(list(map(_seconds, given.ravel())), object).reshape(given.shape)
     if given.dtype.kind == "M":
         given = given - np.datetime64(0, "s")
     if given.dtype.kind == "m":
@@ -59,13 +68,46 @@ def as_seconds(times: ArrayLike) -> Floats:
     return t.reshape(-1)
 
 
+def _seconds(when: object) -> object:
+    """Python's own dates and spans, which pandas extends, as numbers. No zone means UTC."""
+    if _is_missing(when):
+        return None
+    if isinstance(when, str):
+        problem = f"holds the text {str(when)!r}; convert it to seconds or dates first"
+        raise ParameterError("times", problem)
+    if isinstance(when, timedelta):
+        return when.total_seconds()
+    if isinstance(when, date):
+        moment = when if isinstance(when, datetime) else datetime.combine(when, time())
+        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    return when
+
+
+def _is_missing(value: object) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas' NA is neither equal nor unequal to itself.
+        return True
+
+
+def _as_ids(ids: Any) -> list[str]:
+    try:
+        given = ids.tolist() if hasattr(ids, "tolist") else ids
+        names = {each: checks.symbol_text(each) for each in set(given)}
+    except TypeError:
+        raise ParameterError("ids", "must hold one name or number per reading") from None
+    if any(map(_is_missing, names)):
+        raise ParameterError("ids", "has a missing entry; name each reading's stream")
+    return list(map(names.__getitem__, given))
+
+
 def as_words(key: str, values: ArrayLike) -> list[str]:
-    """One name per reading; an empty one for whatever is masked, None or NaN."""
+    """One name per reading; an empty one for whatever is masked or missing."""
     words: Any = np.ma.asarray(values, object)
     if words.shape[1:] not in ((), (1,)) or not words.ndim:
         raise ParameterError(key, f"has shape {words.shape}; give one symbol per reading")
     given = words.ravel().tolist()
-    return ["" if word is None or word != word else checks.symbol_text(word) for word in given]
+    return ["" if _is_missing(word) else checks.symbol_text(word) for word in given]
 
 
 def _indices(y: ArrayLike, symbols: tuple[str, ...]) -> Floats:
@@ -80,7 +122,7 @@ def as_layout(fields: int, inputs: int, predict: Sequence[float], predict_state:
         fields=tuple(f"y{i}" for i in range(fields)),
         inputs=tuple(f"u{i}" for i in range(inputs)),
         horizons=tuple(horizons),
-        predict_state=predict_state,
+        predict_state=checks.flag("predict_state", predict_state),
     )
 
 

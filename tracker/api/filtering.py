@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from datetime import date, timedelta
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,9 +30,9 @@ def filter(
     """Estimate each of N readings from it and those before it.
 
     `y` is (N,) or (N, fields), with NaN for a missing value, or N symbols. `times` (N,) is in
-    seconds, `datetime64` or `timedelta64`; without it, readings are one second apart. `inputs` is
-    (N, inputs). `ids` (N,) names each reading's stream, if there are several. The rest are the
-    track keys of the same names.
+    seconds, dates or spans; without it, readings are one second apart. `inputs` is (N, inputs).
+    `ids` (N,) names each reading's stream, if there are several. The rest are the track keys of
+    the same names.
     """
     online = Filter(
         model,
@@ -66,7 +67,7 @@ class Filter:
         self,
         y: ArrayLike | None,
         *,
-        time: float | np.datetime64 | None = None,
+        time: float | date | timedelta | np.datetime64 | np.timedelta64 | None = None,
         inputs: ArrayLike | None = None,
         id: object = "",
         model: Model | None = None,

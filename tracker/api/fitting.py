@@ -12,6 +12,8 @@ from tracker.engine.engine import Rules
 from tracker.engine.training import train
 from tracker.errors import ParameterError
 
+_ARGUMENTS = {"label": "labels", "fields": "y"}  # what a command's or a track's key is called here
+
 
 def fit(
     model: Model,
@@ -29,11 +31,13 @@ def fit(
     iterations: int = Options.iterations,
     tolerance: float = Options.tolerance,
     gate: float = 0.0,
+    reset_after: int = 3,
 ) -> Fit:
     """Learn the parameters of `model`, which may leave them unset.
 
     The data is given as to `filter`, with `ids` to tell sequences apart. `labels` (N,) are known
-    states or classes, None where unknown. The rest are the options of `tracker fit`.
+    states or classes, None where unknown. `gate` and `reset_after` are as for `filter`, and the
+    rest are the options of `tracker fit`.
     """
     readings = as_readings(as_model(model), y, times, inputs, ids)
     names = None if labels is None else as_words("labels", labels)
@@ -48,13 +52,18 @@ def fit(
         iterations=iterations,
         tolerance=tolerance,
     )
-    return train(
-        model,
-        as_layout(readings.y.shape[1], readings.u.shape[1], (), False),
-        Rules(gate=gate),
-        readings,
-        options,
-        words=as_words("y", y) if model.alphabet() == () else None,
-        labels=names,
-        sizes=np.ravel(states).tolist(),
-    )
+    try:
+        return train(
+            model,
+            as_layout(readings.y.shape[1], readings.u.shape[1], (), False),
+            Rules(gate=gate, reset_after=reset_after),
+            readings,
+            options,
+            words=as_words("y", y) if model.alphabet() == () else None,
+            labels=names,
+            sizes=np.ravel(states).tolist(),
+        )
+    except ParameterError as error:
+        if error.key in _ARGUMENTS:
+            raise ParameterError(_ARGUMENTS[error.key], error.problem) from None
+        raise

@@ -22,6 +22,8 @@ def simulate(
     `times` (steps,) defaults to one second apart, and `inputs` (steps, inputs) to zeros.
     """
     checks.count("steps", steps, most=10**9)
+    if seed is not None:
+        checks.count("seed", seed, least=0, most=2**63)
     check_span(as_model(model), steps)
     fields, wanted = model.sizes()
     t = np.arange(1.0, steps + 1) if times is None else as_seconds(times)

@@ -146,6 +146,8 @@ def symbol_text(value: object) -> str:
 
 
 def names(key: str, value: Sequence[object]) -> tuple[str, ...]:
+    if hasattr(value, "tolist"):  # an array, or a column of a table
+        value = value.tolist()
     if not isinstance(value, list | tuple | range) or not value:
         raise ParameterError(key, f'must be a list of names such as ["a", "b"], but is {value!r}')
     result = tuple(map(symbol_text, value))

@@ -7,8 +7,9 @@ that the engine owns, so copying, saving and rewinding a stream need no help fro
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -207,6 +208,11 @@ class Parameters:
         """A copy with some parameters changed."""
         return type(self)(**self.parameters() | changes)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle builds it again, so that its arrays and tables are read-only there too."""
+        given = {k: dict(v) if isinstance(v, Mapping) else v for k, v in self.parameters().items()}
+        return partial(type(self), **given), ()
+
     def __setattr__(self, name: str, value: object) -> None:
         if name in self.__dict__:
             raise AttributeError(f"{type(self).__name__} is immutable; use replace({name}=...)")
@@ -224,9 +230,7 @@ class Model(Parameters, ABC):
     """How a stream evolves, and how readings arise from it."""
 
     fuses: ClassVar[bool] = False  # It understands `Layout.sensors`.
-    structural: ClassVar[
-        tuple[str, ...]
-    ] = ()  # keys that, if changed, make a saved row meaningless
+    structural: ClassVar[tuple[str, ...]] = ()  # keys whose change makes a saved row meaningless
 
     @abstractmethod
     def bind(self, layout: Layout) -> Estimator:

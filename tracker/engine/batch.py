@@ -85,11 +85,20 @@ class Estimates(Belief):
         }
         return cls(ids=[name for batch in batches for name in batch.ids], **parts)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """An absent part is known by its identity, which a pickle or a copy of it would lose."""
+        return self._parts() | {"ids": self.ids}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(type(self)(**state)))
+
     def _parts(self) -> dict[str, Any]:
         return {k: part for k, part in vars(self).items() if k != "ids" and part is not ABSENT}
 
-    def take(self, index: Ints | int) -> Self:
-        """The estimates at `index`. A single number gives one, with no first axis."""
+    def take(self, index: NDArray[Any] | Sequence[int] | slice | int) -> Self:
+        """Those at some indices, a slice or a mask. A number gives one, with no first axis."""
         ids = self.ids
+        if isinstance(index, slice) or np.asarray(index).dtype == bool:
+            index = np.arange(len(ids))[index]
         parts = {name: part[index] for name, part in self._parts().items()}
         return type(self)(ids=[ids[i] for i in np.atleast_1d(index).tolist()], **parts)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 from tracker.core import checks
 from tracker.errors import ParameterError
@@ -24,6 +25,8 @@ class Rules:
     lag: int = 0
 
     def __post_init__(self) -> None:
+        if not isinstance(self.gate, Real):
+            raise ParameterError("gate", f"is {self.gate!r}; give a p-value, or 0 for no gate")
         if not 0 <= self.gate < 1:
             raise ParameterError("gate", f"is {self.gate:g}; use a small p-value such as 1e-6")
         checks.count("reset_after", self.reset_after, most=10**9)
