@@ -111,3 +111,16 @@ def test_help_loads_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "filter" in result.stdout
     assert not [name for name in ("numba", "scipy", "numpy") if name in result.stderr]
+
+
+@pytest.mark.parametrize(("times", "warned"), [((4, 3, 2, 1), True), ((1, 3, 2, 4), False)])
+def test_a_log_that_runs_backwards_gets_a_warning(write, times, warned):
+    rows = "".join(f"room/{name},{t},20\n" for t in times for name in "ab")
+    log, config = write("log.csv", f"topic,t,temperature\n{rows}"), write("c.toml", ROOM)
+    assert ("sort it oldest first" in tracker("filter", log, "-c", config).stderr) == warned
+
+
+def test_no_file_gets_the_name_of_a_format_that_it_does_not_have(write, tmp_path):
+    log, config = write("log.csv", "t,temperature\n1,20\n"), write("c.toml", ROOM)
+    assert ".csv or .jsonl" in tracker("filter", log, "-c", config, "-o", tmp_path / "a.XLSX").error
+    assert not (tmp_path / "a.XLSX").exists()

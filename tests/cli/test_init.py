@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.commands import tracker
 from tests.support.needs import program, shared
+from tests.support.servers import Mosquitto
 
 # What a device sends; the keys that init must find; the streams that the config then gives.
 DEVICES = {
@@ -163,3 +164,28 @@ def test_a_live_topic(init, mosquitto):
     assert (track["topic"], track["fields"]) == ("room/{id}", ["lux"])
     assert tomllib.loads(config.read_text())["broker"] == {"url": mosquitto.url}
     assert "nothing came" in tracker("init", *listen, "hall/#", "-o", "-").error
+
+
+def test_a_broker_that_wants_a_login(init, write, own, tmp_path, monkeypatch):
+    passwords = write("passwords", "")
+    subprocess.run([program("mosquitto_passwd"), "-b", passwords, "ann", "sesame"], check=True)
+    broker = own(Mosquitto(program("mosquitto"), tmp_path, f"password_file {passwords}")).start()
+    publish = program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(broker.port), "-q", "1"
+    subprocess.run([*publish, "-u", "ann", "-P", "sesame", "-r", "-t", "a", "-m", "3"], check=True)
+    listen = "--broker", broker.url, "--duration", 0.5, "--topic", "a"
+    assert "--username and set MQTT_PASSWORD" in tracker("init", *listen, "-o", "-").error
+    monkeypatch.setenv("MQTT_PASSWORD", "sesame")
+    _, config = init(*listen, "--username", "ann")
+    login = {"username": "ann", "password": {"env": "MQTT_PASSWORD"}}
+    assert tomllib.loads(config.read_text())["broker"] == {"url": broker.url} | login
+
+
+def test_housekeeping_alone_is_read_only_if_asked_for(init, write):
+    log = write("log", 'zigbee2mqtt/bridge/info {"transmit_power":5}')
+    assert "only commands and housekeeping" in tracker("init", log, "-o", "-").error
+    assert init(log, "--topic", "zigbee2mqtt/bridge/info")[0]["fields"] == ["transmit_power"]
+
+
+def test_a_devices_settings_are_no_fields(init, write):
+    log = write("log", 'zigbee2mqtt/attic {"temperature":18.4,"temperature_calibration":0}')
+    assert init(log)[0]["fields"] == ["temperature"]

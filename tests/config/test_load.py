@@ -95,3 +95,10 @@ def test_the_state_folder_starts_at_the_config_and_servers_bind_to_loopback(writ
 def test_bundled_configs_filter_their_logs(config):
     records = tracker("filter", config.with_suffix(".csv"), "-c", config).records
     assert sum(r["status"] == "ok" for r in records) > 0.99 * len(records) > 100
+
+
+def test_a_key_under_the_wrong_header_is_told_where_to_go(write):
+    late = write("late.toml", f"{ROOM}gate = 1e-6\n")
+    assert "model.gate: is the track's; move it up" in tracker("check", late).error
+    early = write("early.toml", ROOM.replace("time =", "geodetic = true\ntime ="))
+    assert "move it under [tracks.room.model]" in tracker("check", early).error

@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
@@ -25,6 +26,22 @@ COMMANDS = (
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"tracker {version('mqtt-tracker')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the release and exit.")
+    ] = False,
+) -> None:
+    """Those that come before a command."""
+
+
 def main() -> None:
     # A batch makes thousands of lists and no cycles; by default the collector would chase them all.
     gc.set_threshold(100_000, 20, 20)
@@ -36,6 +53,7 @@ def main() -> None:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
+    app.callback()(_options)
     for name in COMMANDS:
         app.command(name)(import_module(f"tracker.cli.{name}").command)
     try:

@@ -1,6 +1,10 @@
+import os
+import shlex
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -10,6 +14,8 @@ from tracker.errors import ParameterError, TrackerError
 if TYPE_CHECKING:
     from tracker.formats.payloads import Message
 
+PASSWORD = "MQTT_PASSWORD"  # An option would show it in the list of processes.
+
 
 def command(
     output: Annotated[
@@ -18,6 +24,12 @@ def command(
     log: Annotated[Path | None, Argument(metavar="[LOG]", help="A log to look at.")] = None,
     broker: Annotated[str | None, Option(metavar="URL", help="A broker to listen to.")] = None,
     topic: Annotated[str | None, Option(metavar="T", help="Such as 'sensors/#'.")] = None,
+    username: Annotated[
+        str | None, Option(metavar="NAME", help=f"The login; put its password in {PASSWORD}.")
+    ] = None,
+    ca_file: Annotated[
+        Path | None, Option(metavar="FILE", help="Who signed the broker's certificate.")
+    ] = None,
     duration: Annotated[float, Option(min=0, metavar="S", help="Seconds to listen.")] = 30,
     time_format: Annotated[str | None, Option(metavar="F", help="Such as %d/%m/%Y.")] = None,
     time_unit: Annotated[str | None, Option(metavar="s|ms|us|ns", help="Of numbers.")] = None,
@@ -27,18 +39,24 @@ def command(
 ) -> None:
     """Look at a log or a live topic, and write a commented config that works."""
     from tracker.config.topics import Outputs, Pattern
+    from tracker.config.track import check_notation
     from tracker.formats.logs.reader import explaining
     from tracker.formats.logs.source import Unreadable
     from tracker.formats.survey.plan import look_at, plan_tracks
     from tracker.formats.survey.render import render
     from tracker.formats.survey.sample import check_spelling, sample_log
+    from tracker.formats.survey.topics import is_aside
     from tracker.formats.writers import refuse_existing, replacing
 
     if (log is None) == (broker is None) or (broker is not None and topic is None):
         raise TrackerError("give either a LOG, or --broker URL and --topic T")
+    if log and (username or ca_file):
+        raise TrackerError("--username and --ca-file go with --broker; leave them out")
     keep_apart(output, *filter(None, [log]))
     refuse_existing(output, force)
-    _check_spelling_options(time_unit, decimal, encoding)
+    with _as_options():
+        check_notation(time_unit, decimal, encoding)
+    access = _access(broker, username, ca_file)
     pattern = Pattern(topic, "--topic") if topic is not None else None
     source, asked = str(log or topic), pattern.filter if pattern else None
     given = {
@@ -51,7 +69,7 @@ def command(
     with explaining(source):
         try:
             delimiter, messages = (
-                sample_log(log, encoding) if log else ("", _hear(broker, asked or "#", duration))
+                sample_log(log, encoding) if log else ("", _hear(access, asked or "#", duration))
             )
             own = Outputs("tracker").match
             messages = [
@@ -70,41 +88,53 @@ def command(
                     f"; init takes such keys as options: --{fault.setting.replace('_', '-')}"
                 )
             raise
+    if not plans and seen and all(x.topic and is_aside(x.topic) for x in seen):
+        remedy = "to read that, name it with --topic" if log else "make a sensor report meanwhile"
+        problem = f"{source} had only commands and housekeeping, such as {seen[0].topic!r}"
+        raise TrackerError(f"{problem}; {remedy}")
     if not plans:
         names = ", ".join(map(repr, list({path: 0 for x in seen for path in x.values})[:20]))
         found = f"only {names}" if names else "no readable message"
         raise TrackerError(f"{source} has no numbers or changing words to filter; it has {found}")
     with replacing(output) as file:
-        file.write(render(plans, source, broker).encode())
+        file.write(render(plans, source, access).encode())
     for plan in plans:
         fields = ", ".join(map(repr, plan.keys["fields"]))
         print(f"{plan.name}: {plan.model['kind']} of {fields}", file=sys.stderr)
-    step = f"filter {log} -c {output}" if log else f"run {output}"
-    print(f"wrote {output}; read it over, then try `tracker {step}`", file=sys.stderr)
+    if str(output) != "-":
+        step = shlex.join(map(str, ["filter", log, "-c", output] if log else ["run", output]))
+        print(f"wrote {output}; read it over, then try `tracker {step}`", file=sys.stderr)
 
 
-def _check_spelling_options(unit: str | None, decimal: str | None, encoding: str | None) -> None:
-    from tracker.config.track import TIME_UNITS
-
-    if unit is not None and unit not in TIME_UNITS:
-        raise TrackerError(f"--time-unit is {unit!r}; give s, ms, us or ns")
-    if decimal not in (None, ".", ","):
-        raise TrackerError(f"--decimal is {decimal!r}; give . or ,")
+@contextmanager
+def _as_options() -> Iterator[None]:
+    """Report a config key's mistake under the option that gave it."""
     try:
-        b"a".decode(encoding or "ascii", "replace")
-    except (LookupError, ValueError):
-        raise TrackerError(f"--encoding {encoding!r} is unknown; name one such as cp1252") from None
+        yield
+    except ParameterError as error:
+        key = error.key.removeprefix("broker.")
+        option = {"url": "--broker", "password": "the password"}.get(key, f"--{key}")
+        raise TrackerError(f"{option.replace('_', '-')} {error.problem}") from None
 
 
-def _hear(url: str | None, topic: str, duration: float) -> "list[Message]":
+def _access(url: str | None, username: str | None, ca_file: Path | None) -> dict[str, Any]:
+    """The `[broker]` table."""
+    table = {
+        "url": url,
+        "username": username,
+        "password": {"env": PASSWORD} if username and os.environ.get(PASSWORD) else None,
+        "ca_file": ca_file and str(ca_file.absolute()),  # The config may lie in another folder.
+    }
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _hear(access: dict[str, Any], topic: str, duration: float) -> "list[Message]":
     from tracker.cli.listening import listen
     from tracker.config.service import Broker
     from tracker.formats.survey.sample import MAX_BYTES, MAX_MESSAGES, size_of
 
-    try:
-        broker = Broker(url=url)
-    except ParameterError as error:
-        raise TrackerError(f"--broker {error.problem}") from None
+    if "@" in access["url"]:
+        raise TrackerError(f"--broker must not hold a login; give --username, and set {PASSWORD}")
     messages: list[Message] = []
     size = 0
 
@@ -115,7 +145,13 @@ def _hear(url: str | None, topic: str, duration: float) -> "list[Message]":
         return len(messages) < MAX_MESSAGES and size < MAX_BYTES
 
     start_logging()
-    listen(broker, [topic], duration, take)
+    try:
+        with _as_options():
+            listen(Broker(**access), [topic], duration, take)
+    except TrackerError as error:
+        if hasattr(error.__context__, "rc") and "password" not in access and not messages:
+            raise TrackerError(f"{error}; to log in, give --username and set {PASSWORD}") from None
+        raise
     if not messages:
         raise TrackerError(f"nothing came on {topic}; check it, or give a longer --duration")
     return messages

@@ -8,6 +8,16 @@ from typer import Argument, Option
 
 from tracker.errors import TrackerError
 
+_NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".tsv", ".parquet")
+
+
+def _writable(output: Path | None) -> Path | None:
+    """A file is never given a name that promises another format."""
+    if output and output.name.lower().removesuffix(".gz").endswith(_NOT_WRITTEN):
+        raise TrackerError(f"cannot write the format of {output}; end its name in .csv or .jsonl")
+    return output
+
+
 ConfigArgument = Annotated[Path, Argument(metavar="CONFIG", help="The TOML config.")]
 ConfigOption = Annotated[Path, Option("--config", "-c", metavar="CONFIG", help="The TOML config.")]
 LogArgument = Annotated[
@@ -16,7 +26,13 @@ LogArgument = Annotated[
 TrackOption = Annotated[str | None, Option(metavar="NAME", help="Use only this track.")]
 OutputOption = Annotated[
     Path | None,
-    Option("--output", "-o", metavar="FILE", help="Write here; a name in .csv gives CSV."),
+    Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        callback=_writable,
+        help="Write here; a name in .csv gives CSV.",
+    ),
 ]
 
 
@@ -29,6 +45,5 @@ def keep_apart(output: Path | None, *inputs: Path) -> None:
 def start_logging(level: int = logging.INFO) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %X")
     logging.getLogger("tracker").setLevel(level)
-    logging.getLogger("mqtt").setLevel(
-        logging.CRITICAL
-    )  # The link reports faults in its own words.
+    # The link reports faults in its own words.
+    logging.getLogger("mqtt").setLevel(logging.CRITICAL)

@@ -5,8 +5,11 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from tracker.config.topics import Outputs
 from tracker.config.track import Track
+from tracker.engine.batch import Readings
 from tracker.errors import TrackerError
 from tracker.formats.intake import Intake, Taken
 from tracker.formats.logs.reader import read_log
@@ -23,6 +26,7 @@ class Tally:
         self.used: Counter[str] = Counter()
         self._rejected: Counter[str] = Counter()
         self._others = 0
+        self._order_seen: set[str] = set()  # by track
 
     def batches(self) -> Iterator[list[Message]]:
         for messages in read_log(self._log, self._tracks, self._also):
@@ -42,9 +46,23 @@ class Tally:
         rejections = sorted({rejection for each in taken for rejection in each.rejections})
         for origin, reason, detail in rejections:
             self.reject(messages[origin].line, reason, detail)
+        for intake, each in zip(intakes, taken, strict=True):
+            self._check_order(intake.track.name, each.readings)
         read = {rejection.origin for rejection in rejections}
         self._others += len(messages) - len(read.union(*(each.origins.tolist() for each in taken)))
         return taken
+
+    def _check_order(self, track: str, readings: Readings) -> None:
+        """Many exports put the newest row first. A track's first batch is enough to tell."""
+        if track in self._order_seen or not readings.ids:
+            return
+        self._order_seen.add(track)
+        streams = np.unique(np.array(readings.ids, object), return_inverse=True)[1]
+        order = np.argsort(streams, kind="stable")
+        steps = np.diff(readings.t[order])[np.diff(streams[order]) == 0]
+        if (steps < 0).sum() > max(1, 3 * int((steps > 0).sum())):
+            problem = f"{self._log} runs from newest to oldest, so its readings count as late"
+            print(f"warning: {problem}; sort it oldest first", file=sys.stderr)
 
     def reject(self, line: int, reason: str, detail: str) -> None:
         self._rejected[reason] += 1

@@ -18,6 +18,7 @@ from tracker.kinds import MODELS
 VERSION = 1  # of the config format; a file that names none has this one
 MAX_BYTES = 16 << 20
 _SECTIONS: dict[str, Any] = {"broker": Broker, "http": Http, "state": State}
+_TRACK_KEYS = set(Track.__struct_fields__) - {"name"}
 
 
 @dataclass(frozen=True)
@@ -102,13 +103,26 @@ def _read(path: Path) -> str:
         raise TrackerError(f"{path}, line {line}, is not UTF-8; save the file as UTF-8") from None
 
 
+def _check_places(name: str, table: dict[str, Any]) -> None:
+    """In TOML a key belongs to the last header above it, which is easily the wrong one."""
+    model = table.get("model")
+    if isinstance(model, dict) and (cls := MODELS.get(str(model.get("kind")))):
+        own = set(cls.keys())
+        if stray := sorted(table.keys() & own - _TRACK_KEYS):
+            raise ParameterError(stray[0], f"is the model's; move it under [tracks.{name}.model]")
+        if stray := sorted(model.keys() & _TRACK_KEYS - own):
+            problem = f"is the track's; move it up, under [tracks.{name}]"
+            raise ParameterError(f"model.{stray[0]}", problem)
+
+
 def _tracks(value: object, outputs: Outputs, folder: Path) -> dict[str, Track]:
     if not as_table(value):
         raise ParameterError("", "is missing; add a [tracks.NAME] table with a topic and a model")
     tracks = {}
     for name, table in as_table(value).items():
         with inside(name):
-            keys = dict(as_table(table, set(Track.__struct_fields__) - {"name"}))
+            _check_places(name, as_table(table))
+            keys = dict(as_table(table, _TRACK_KEYS))
             with inside("model"):
                 if "model" not in keys:
                     raise ParameterError("", f"is missing; add [tracks.{name}.model] with a `kind`")

@@ -72,20 +72,12 @@ class Track(Struct, frozen=True, kw_only=True):
         checks.names("fields", self.fields)
         for field in self.angles:
             checks.choice("angles", field, self.fields)
-        if self.decimal is not None:
-            checks.choice("decimal", self.decimal, (".", ","))
-        try:
-            b"a".decode(self.encoding or "ascii", "replace")
-        except (LookupError, ValueError):
-            problem = f'{self.encoding!r} is unknown; name one such as "cp1252"'
-            raise ParameterError("encoding", problem) from None
+        check_notation(self.time_unit, self.decimal, self.encoding)
         checks.choice("output_format", self.output_format, ("json", "msgpack"))
         if self.home_assistant and self.output_format != "json":
             raise ParameterError("home_assistant", "needs JSON estimates; remove `output_format`")
         if self.predict:
             checks.positive("predict", self.predict)
-        if self.time_unit is not None:
-            checks.choice("time_unit", self.time_unit, list(TIME_UNITS))
         try:
             ZoneInfo(self.timezone)
         except (KeyError, ValueError, OSError):
@@ -141,6 +133,19 @@ class Track(Struct, frozen=True, kw_only=True):
         key = error.key.partition(".")[0]
         own = key in self.__struct_fields__ and key not in self.model.keys()  # noqa: SIM118
         return error.under(f"tracks.{self.name}" + ("" if own else ".model"))
+
+
+def check_notation(time_unit: str | None, decimal: str | None, encoding: str | None) -> None:
+    """The keys that say how a log is spelled, which `tracker init` takes as options too."""
+    if time_unit is not None:
+        checks.choice("time_unit", time_unit, list(TIME_UNITS))
+    if decimal not in (None, ".", ","):
+        raise ParameterError("decimal", f'is {decimal!r}; give "." or ","')
+    try:
+        b"a".decode(encoding or "ascii", "replace")
+    except (LookupError, ValueError):
+        problem = f'{encoding!r} is unknown; name one such as "cp1252"'
+        raise ParameterError("encoding", problem) from None
 
 
 def label(path: str) -> str:

@@ -14,7 +14,9 @@ from tracker.formats.payloads import Unusable, brief
 
 MAX_ID_LENGTH = 256
 
-MISSING_WORDS = frozenset(["", "null", "none", "nan", "na", "n/a", "unknown", "unavailable"])
+MISSING_WORDS = frozenset(
+    ["", "null", "none", "nan", "na", "n/a", "#n/a", "unknown", "unavailable"]
+)
 _TRUTH_WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 
 

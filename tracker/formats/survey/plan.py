@@ -67,7 +67,9 @@ def plan_tracks(seen: list[Seen], name: str, asked: str | None) -> list[Plan]:
             level = "/{id}" if "id" in plan.keys else ""
             plan.keys = {"topic": plan.name + level} | plan.keys
         return [plan] if plan else []
-    usable = {topic: own for topic, own in by_topic.items() if not is_aside(topic)} or by_topic
+    usable = {topic: own for topic, own in by_topic.items() if not is_aside(topic)}
+    if not usable and is_aside(asked or ""):  # They are just what was asked for.
+        usable = by_topic
     measured = {topic: paths for topic, own in usable.items() if (paths := _measured(own))}
     plans: dict[str, Plan] = {}
     for members in families(measured):

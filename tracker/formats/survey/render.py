@@ -1,5 +1,6 @@
 """Planned tracks as TOML with comments."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -25,10 +26,10 @@ _ADVICE = {
 }
 
 
-def render(plans: Sequence[Plan], source: str, url: str | None) -> str:
+def render(plans: Sequence[Plan], source: str, broker: dict[str, Any]) -> str:
     lines = [f"# Written by `tracker init` from {_value(source)}.", f"version = {VERSION}", ""]
-    if url:
-        lines += ["[broker]", f"url = {_value(url)}"]
+    if broker:
+        lines += ["[broker]", *(_line(key, value) for key, value in broker.items())]
     else:
         lines += ["# Without these, `tracker run` starts a broker of its own.", "# [broker]"]
         lines += ['# url = "mqtt://localhost:1883"']
@@ -38,7 +39,7 @@ def render(plans: Sequence[Plan], source: str, url: str | None) -> str:
 
 
 def _track(plan: Plan) -> Iterator[str]:
-    yield f"# From {plan.count:,} readings."
+    yield f"# From {plan.count:,} reading{'s' * (plan.count != 1)}."
     yield f"[tracks.{_key(plan.name)}]"
     for key, value in plan.keys.items():
         if key == "fields":
@@ -72,7 +73,7 @@ def _line(key: str, value: Any) -> str:
 
 
 def _key(name: str) -> str:
-    return name if name.isascii() else _value(name)
+    return name if re.fullmatch(r"[\w-]+", name, re.ASCII) else _value(name)
 
 
 def _value(value: Any) -> str:
@@ -80,7 +81,7 @@ def _value(value: Any) -> str:
     if isinstance(value, str):
         return '"' + "".join(map(_escaped, value)) + '"'
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_value(k)} = {_value(v)}" for k, v in value.items()) + " }"
+        return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
     if isinstance(value, list):
         if value and isinstance(value[0], list):
             return "[\n" + "".join(f"    {_value(row)},\n" for row in value) + "]"

@@ -18,6 +18,7 @@ _HOUSEKEEPING = {
     "battery or power supply": "battery batt bat vbat vcc",
     "link quality": "linkquality lqi rssi snr signal wifi noise freq sat sats satellites",
     "a counter": "seq sequence counter cnt fcnt index idx step uptime heap",
+    "a setting": "calibration precision sensitivity timeout",
     "a label": "label class true truth target id channel port version type code",
 }
 
