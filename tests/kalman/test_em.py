@@ -176,7 +176,7 @@ def test_a_constant_input_does_no_harm():
         (BLANK, np.ones(50), {}, "constant"),
         (BLANK, np.arange(50), {"method": "gibbs"}, "method"),
         (tracker.LinearGaussian(), np.arange(50), {}, "state_dim"),
-        (TRUTH, np.arange(50), {}, "fields"),
+        (TRUTH, np.arange(50), {}, "y: names 1, but the matrices are for 2"),
         (tracker.LinearGaussian(transition=np.ones((50, 1, 1))), np.arange(50), {}, "varies"),
     ],
 )
