@@ -76,5 +76,5 @@ def test_mistakes_name_the_class():
     odd = tracker.HMM(transition=[[1]], emission=tracker.Gaussian(means=[0], covs=[1]))
     with pytest.raises(tracker.TrackerError, match=r"classes\.b\.emission.* class a"):
         tracker.filter(tracker.Classifier(classes={"a": counting([1, 2]), "b": odd}), [1])
-    with pytest.raises(tracker.TrackerError, match="label: is needed"):
+    with pytest.raises(tracker.TrackerError, match="labels: is needed"):
         tracker.fit(tracker.Classifier(states=2, codebook=2), [1, 2, 3])

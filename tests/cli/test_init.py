@@ -151,6 +151,7 @@ def test_mistakes(write):
     log, config = write("log", "a\n1\n"), write("c.toml", "precious")
     assert "--force" in tracker("init", log, "-o", config).error
     assert "no header" in tracker("init", write("bare", "1,2\n3,4\n"), "-o", "-").error
+    assert "no folder" in tracker("init", log, "-o", log.parent / "absent/c.toml").error
     assert "either" in tracker("init", "-o", "-").error
     assert "only 'note'" in tracker("init", write("words", "note\nhello\n"), "-o", "-").error
     assert config.read_text() == "precious"
@@ -178,6 +179,17 @@ def test_a_broker_that_wants_a_login(init, write, own, tmp_path, monkeypatch):
     _, config = init(*listen, "--username", "ann")
     login = {"username": "ann", "password": {"env": "MQTT_PASSWORD"}}
     assert tomllib.loads(config.read_text())["broker"] == {"url": broker.url} | login
+
+
+def test_a_broker_with_its_own_authority(init, own, keys, tmp_path, monkeypatch):
+    settings = f"allow_anonymous true\ncertfile {keys}/broker.pem\nkeyfile {keys}/broker.key"
+    broker = own(Mosquitto(program("mosquitto"), tmp_path, settings)).start()
+    monkeypatch.chdir(keys)
+    publish = program("mosquitto_pub"), "-h", "127.0.0.1", "-p", str(broker.port), "-q", "1"
+    subprocess.run([*publish, "--cafile", "ca.pem", "-r", "-t", "a", "-m", "3"], check=True)
+    listen = "--broker", f"mqtts://127.0.0.1:{broker.port}", "--duration", 0.5, "--topic", "a"
+    _, config = init(*listen, "--ca-file", "ca.pem")
+    assert (keys / "ca.pem").samefile(tomllib.loads(config.read_text())["broker"]["ca_file"])
 
 
 def test_housekeeping_alone_is_read_only_if_asked_for(init, write):

@@ -90,7 +90,7 @@ class Classifier(Model):
         """Each class from its own sequences. The likelihood is of the readings and the labels."""
         options.check(self, data, labels=True)
         if data.labels is None:
-            raise ParameterError("label", "is needed: name the column that holds each class")
+            raise ParameterError("label", "is needed, to tell each reading's class")
         if self.states is None or not (self.emission or self.codebook):
             raise ParameterError("states", "and `emission` or `codebook` must say what to learn")
         centres = None

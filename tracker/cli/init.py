@@ -54,6 +54,8 @@ def command(
         raise TrackerError("--username and --ca-file go with --broker; leave them out")
     keep_apart(output, *filter(None, [log]))
     refuse_existing(output, force)
+    if not output.parent.is_dir():  # Told now, it costs no wait for messages.
+        raise TrackerError(f"cannot write {output}: there is no folder {output.parent}")
     with _as_options():
         check_notation(time_unit, decimal, encoding)
     access = _access(broker, username, ca_file)
