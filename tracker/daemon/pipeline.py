@@ -64,7 +64,7 @@ class Pipeline:
             elif store:
                 store.load(name, lane.meaning, lane.engine.streams)
                 if count := len(lane.engine.streams):
-                    log.info("%s: restored %s streams", name, f"{count:,}")
+                    log.info("%s: streams restored: %s", name, f"{count:,}")
             elif old:
                 log.warning(
                     "%s: its streams restart, as the config has changed their meaning", name
