@@ -14,7 +14,8 @@ from tests.support.clusters import nodes, wait_balanced, worker
 from tests.support.needs import program
 from tests.support.servers import Mosquitto, Process
 
-PARTITIONS, ROUNDS, EACH = 8, 3, 20  # and readings per stream in a round
+PARTITIONS, ROUNDS, EACH = 8, 5, 20  # and readings per stream in a round
+WIDE = f"{BROKER}\nmax_inflight_messages 1024"  # as anyone who needs a cluster would set it
 FLAT, FAILOVER = 1.25, 10.0  # goals: the most over the least CPU; seconds
 
 
@@ -30,7 +31,7 @@ def cpu(processes: list[Process]) -> float:
 def run() -> None:
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
         folder = Path(name)
-        servers, broker = nodes(folder, 3), Mosquitto(program("mosquitto"), folder, BROKER)
+        servers, broker = nodes(folder, 3), Mosquitto(program("mosquitto"), folder, WIDE)
         workers = [
             worker(folder / f"w{i}", TRACK, broker, servers, partitions=PARTITIONS)
             for i in range(4)

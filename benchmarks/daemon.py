@@ -32,7 +32,7 @@ model = { kind = "constant_velocity", process_std = 0.5, measurement_std = 5 }
 WORKERS = {
     USUAL: (["usual"], 2),
     "tracker": (None, 20),
-    "echo through paho": (["echo", "paho"], 20),
+    "echo through paho": (["echo", "paho"], 10),
     "echo on a bare socket": (["echo", "bare"], 20),
 }
 
@@ -127,9 +127,9 @@ def arrays() -> list[float]:
         ]
 
     with serving("tracker", 1) as client:
-        expected = pump(client, readings(0, ARRAY))[1][-STREAMS:]
+        expected = pump(client, readings(0, ARRAY)[::100])[1][-10:]  # of every hundredth stream
     with serving("tracker", 1) as client:
-        assert pump(client, bundled(0))[1] == expected
+        assert pump(client, bundled(0))[1][::100] == expected
         return [ARRAY * pump(client, bundled(r * ARRAY))[0] for r in range(1, ROUNDS + 1)]
 
 

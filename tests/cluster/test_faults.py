@@ -98,4 +98,5 @@ def test_straight_to_the_nats_servers(tmp_path, own):
     assert max(each.metric("tracker_measurements_total") for each in world.workers) < world.sent
     world.in_mid_stream(lambda: world.workers[1].stop(signal.SIGKILL))
     for name in "012":  # The server and the workers hash alike.
-        assert world.workers[0].get(f"/api/estimate?track=cars&id={name}")[0] == 200
+        route = f"/api/estimate?track=cars&id={name}"
+        wait_until(lambda route=route: world.workers[0].get(route)[0] == 200, route, timeout=30)

@@ -20,7 +20,7 @@ from tracker.cluster.site import Site
 from tracker.daemon import packets
 from tracker.daemon.carrier import Carrier
 from tracker.daemon.packets import Parsed
-from tracker.daemon.queues import OVERFLOW, Inbox
+from tracker.daemon.queues import MAX_BATCH, OVERFLOW, Inbox
 from tracker.daemon.receipts import Doubts, Receipt, Receipts
 from tracker.daemon.tasks import first_to_end
 from tracker.daemon.wire import Wire
@@ -28,6 +28,7 @@ from tracker.formats.intake import Intake
 from tracker.formats.payloads import Message
 from tracker.store.store import RECEIPTS
 
+BREATH = 0.025  # seconds after a commit, in which a busy line gathers its next batch
 DOUBTS = (1, 2, 4)  # the flags for the parts of `Doubts`
 Entry = tuple[str, Any, str | None, float, int]  # track, payload or fault, topic, arrival, flags
 
@@ -92,6 +93,8 @@ class Ingest(Carrier):
                 receipts, doubts = self._receipts.issue(messages, tickets)
                 await self._commit(receipts, self._route(messages, doubts))
                 wire.send(packets.acknowledgements(tickets))  # lost if it has closed since
+                if len(self._inbox) < MAX_BATCH:
+                    await asyncio.sleep(BREATH)
             if self._inbox.overflowed and self._wire:
                 self._wire.hang_up(OVERFLOW)
 

@@ -23,6 +23,7 @@ from tracker.daemon.queues import Outgoing
 from tracker.daemon.receipts import Doubts
 from tracker.formats.payloads import Message, Unusable
 
+BREATH = 0.05  # seconds after a batch. A commit costs as much as some fifty readings do.
 POLL = 1.0  # seconds between reads if no bell rings, since a bell can be lost
 TRIM_EVERY = 2.0  # seconds
 SETTLING = 8.0  # seconds before silence is judged: readings may wait for an ingest to fail over
@@ -84,6 +85,7 @@ class Partition:
                 site.names.log, site.names.entries(self._number), self._trimmed
             )
         if not self.lag:
+            await asyncio.sleep(BREATH if records else 0)
             await self._rest(found=bool(records))
 
     async def _rest(self, found: bool) -> None:

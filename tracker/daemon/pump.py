@@ -17,7 +17,7 @@ from tracker.daemon.carrier import Carrier
 from tracker.daemon.metrics import Metrics
 from tracker.daemon.packets import Parsed
 from tracker.daemon.pipeline import Pipeline
-from tracker.daemon.queues import OVERFLOW, Inbox, Outgoing
+from tracker.daemon.queues import MAX_BATCH, OVERFLOW, Inbox, Outgoing
 from tracker.daemon.receipts import Receipt, Receipts
 from tracker.daemon.wire import Wire
 from tracker.store.store import Store
@@ -52,7 +52,7 @@ class Pump(Carrier):
 
     def disconnect(self) -> None:
         """The broker may have lost what it had sent, so as much as can be is still taken in."""
-        while self._wire and self._can_take() and not self.failure.done():
+        while self._wire and self.inbox and not (self.outbox.full or self.failure.done()):
             self._guarded(self._take_batch)
         super().disconnect()
         self.inbox.disconnect()
@@ -114,7 +114,9 @@ class Pump(Carrier):
                 wire.hang_up(OVERFLOW)
 
     def _can_take(self) -> bool:
-        return bool(self.inbox) and not self.outbox.full
+        """While estimates queue for the broker's window, a small batch would gain no time."""
+        wanted = self.outbox.waiting <= self._window or len(self.inbox) >= MAX_BATCH
+        return bool(self.inbox) and wanted and not self.outbox.full
 
     def _can_sweep(self) -> bool:
         """Silence is judged only with little waiting, or a backlog would look like dead sensors."""

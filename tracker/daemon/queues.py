@@ -83,6 +83,10 @@ class Outbox:
         return len(self._waiting) + len(self._flying)
 
     @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
+    @property
     def full(self) -> bool:
         return len(self._waiting) >= MAX_OUTBOX
 
