@@ -1,7 +1,7 @@
 """Moves messages from the wire through the pipeline and the store, and back.
 
-A batch is whatever has arrived, up to a cap: nothing waits for company. Nothing of a batch reaches
-the broker, neither an estimate nor an acknowledgement, until all of it is saved.
+A batch is whatever has arrived, up to a cap: on a free line nothing waits for company. Nothing of a
+batch reaches the broker, neither an estimate nor an acknowledgement, until all of it is saved.
 
 The socket is always read, since the broker's confirmations come the same way. Under load it is
 acknowledgements that are held back, and the broker then sends no more.
