@@ -13,7 +13,8 @@ from tests.support.needs import program
 from tests.support.servers import Daemon, Mosquitto
 
 AHEAD = 150_000  # readings that are always on their way, which is more than the daemon will hold
-FLAT = 1.05  # The last fifth of the run may use this much more than the second.
+FLAT = 1.05  # The last fifth of the run may use this much more than one that has settled.
+SETTLED = {"memory": 1, "disk": 2}  # The journal is at full size only two laps after the streams.
 
 
 def flood(daemon: Daemon, client: BareClient, seconds: float) -> list[tuple[float, float]]:
@@ -52,7 +53,7 @@ def run(minutes: float = 10) -> None:
     for what, series in zip(("memory", "disk"), zip(*samples, strict=True), strict=True):
         medians = [statistics.median(series[i * fifth : (i + 1) * fifth]) for i in range(5)]
         print(f"  {what:<7} MB, by fifths of the run:", *(f"{x:.0f}" for x in medians))
-        if medians[-1] > FLAT * medians[1] or not counts[1]:
+        if medians[-1] > FLAT * medians[SETTLED[what]] or not counts[1]:
             raise SystemExit(f"the {what} is not flat, or the daemon was not overloaded")
 
 
