@@ -15,7 +15,8 @@ from tracker import ConstantVelocity
 from tracker.core.arrays import Floats
 from tracker.core.model import Layout, Steps
 from tracker.engine.batch import Readings
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 
 STREAMS = 1000
 ROUNDS = 15

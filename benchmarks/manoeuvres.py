@@ -15,8 +15,8 @@ from tracker.core.learning import Options
 from tracker.core.model import Layout, Model
 from tracker.core.status import OK
 from tracker.engine.batch import Readings
-from tracker.engine.engine import Rules
 from tracker.engine.hindsight import gather
+from tracker.engine.rules import Rules
 from tracker.engine.training import train
 
 LAYOUT, RULES = Layout(fields=("latitude", "longitude"), horizons=()), Rules(gate=1e-9)

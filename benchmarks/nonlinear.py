@@ -17,7 +17,8 @@ from tracker.core.model import Layout, Model
 from tracker.core.sensors import Sensor
 from tracker.core.ud import factors
 from tracker.engine.batch import Estimates, Readings
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 
 STREAMS = 500
 ROUNDS = 9  # A round has one reading of every stream, a second after the last.

@@ -13,7 +13,8 @@ from benchmarks.workers.usual import step
 from tracker import ConstantVelocity
 from tracker.core.model import Layout
 from tracker.engine.batch import Readings
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 from tracker.store.store import Store
 
 FEW, MANY, BATCH, ROUNDS, OLD = 1000, 1_000_000, 1000, 300, 10_000_000

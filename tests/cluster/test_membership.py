@@ -12,7 +12,7 @@ from tests.support.bursts import LASTING, TRACKS, Peer, assert_equal_to_an_unbro
 from tests.support.clusters import Node, wait_balanced, worker
 from tests.support.commands import ROOM, tracker
 from tests.support.needs import program
-from tests.support.servers import Daemon, Mosquitto, wait_until
+from tests.support.servers import Daemon, Mosquitto, refusal, wait_until
 
 
 @pytest.fixture
@@ -23,11 +23,6 @@ def broker(tmp_path, own):
 @pytest.fixture
 def node(tmp_path, own):
     return own(Node(tmp_path, "node"))
-
-
-def refusal(daemon):
-    assert daemon.launch().process.wait(120) == 2
-    return daemon.log.splitlines()[-1]
 
 
 def test_a_daemon_moves_into_a_cluster_with_its_state_and_its_session(tmp_path, own, broker, node):

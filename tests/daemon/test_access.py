@@ -9,18 +9,12 @@ import pytest
 from tests.support.commands import ROOM, tracker
 from tests.support.mqtt import client_of, receive_json, send
 from tests.support.needs import lacking, program
-from tests.support.servers import Daemon, Mosquitto, Process, free_port, listens
+from tests.support.servers import Daemon, Mosquitto, Process, free_port, listens, refusal
 from tracker.daemon.embedded import executable
 
 SECRET = 's3cret "$x\\ y'
 LOGIN = 'username = "ann"\npassword = { env = "PASS" }'
 READING = {"t": 1, "temperature": 20}
-
-
-def refusal(daemon):
-    assert daemon.launch().process.wait(120) == 2
-    assert "Traceback" not in daemon.log
-    return daemon.log.splitlines()[-1]
 
 
 def replays_through(daemon, write):

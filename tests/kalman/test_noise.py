@@ -6,7 +6,7 @@ from tests.support.models import EXAMPLES, readings
 from tests.support.needs import shared
 from tracker.core.learning import Options
 from tracker.core.model import Layout
-from tracker.engine.engine import Rules
+from tracker.engine.rules import Rules
 from tracker.engine.training import train
 from tracker.errors import TrackerError
 

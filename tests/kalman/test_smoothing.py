@@ -9,8 +9,9 @@ from tests.support.models import EXAMPLES, assert_close, engine_for, readings
 from tests.support.needs import shared
 from tracker.core.model import Layout
 from tracker.engine import hindsight
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
 from tracker.engine.order import NO_WAITING, sequence
+from tracker.engine.rules import Rules
 from tracker.kalman import axes
 
 KINDS = [name for name, model in EXAMPLES.items() if "kalman" in type(model).__module__]

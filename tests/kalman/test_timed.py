@@ -9,7 +9,8 @@ from scipy import linalg, stats
 import tracker
 from tests.support.models import EXAMPLES, assert_close, random_cov, readings
 from tracker.core.model import Layout
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 
 HORIZONS = (0.5, 3)
 

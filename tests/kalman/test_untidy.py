@@ -6,8 +6,9 @@ import pytest
 import tracker
 from tests.support.models import readings
 from tracker.core.model import Layout
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
 from tracker.engine.hindsight import smooth
+from tracker.engine.rules import Rules
 
 GIVEN = {"process_std": 0.001, "measurement_std": 0.1}
 any_noise = pytest.mark.parametrize("noise", [GIVEN, {}], ids=["given", "learned"])

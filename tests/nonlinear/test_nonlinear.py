@@ -8,7 +8,8 @@ import tracker
 from tests.support import peers
 from tests.support.models import SWAY, assert_close, assert_identical, readings
 from tracker.core.model import Layout
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 from tracker.nonlinear.particles import systematic
 
 F, B, H = np.array([[0.9, 0.2], [-0.1, 0.8]]), np.array([[0.5], [1]]), np.array([[1, 0], [0.5, 1]])

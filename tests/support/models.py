@@ -7,7 +7,8 @@ from tests.hmm import examples as hmm
 from tracker.core.model import Layout
 from tracker.core.sensors import Sensor
 from tracker.engine.batch import Readings
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 
 NOISE = {"process_std": [0.3, 0.1], "measurement_std": [0.5, 2.0]}
 TURN = {"process_std": 0.3, "measurement_std": 0.5, "turn_std": 0.005, "initial_turn_std": 0.03}

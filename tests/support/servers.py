@@ -138,3 +138,10 @@ class Daemon(Process):
 
     def wait_metric(self, name, least, **labels):
         self.wait_for(lambda: self.metric(name, **labels) >= least, f"{name} {labels} ≥ {least}")
+
+
+def refusal(daemon):
+    """The last words of a daemon that must decline to start."""
+    assert daemon.launch().process.wait(120) == 2
+    assert "Traceback" not in daemon.log
+    return daemon.log.splitlines()[-1]

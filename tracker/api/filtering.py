@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from tracker.api.arrays import as_layout, as_model, as_readings, check_span
 from tracker.core.model import Model
 from tracker.engine.batch import Estimates, Readings
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 from tracker.errors import ParameterError
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from tracker.api.arrays import as_layout, as_model, as_readings, as_words
 from tracker.core.learning import Fit, Options
 from tracker.core.model import Model
-from tracker.engine.engine import Rules
+from tracker.engine.rules import Rules
 from tracker.engine.training import train
 from tracker.errors import ParameterError
 

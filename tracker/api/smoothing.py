@@ -9,7 +9,8 @@ from tracker.api.arrays import as_layout, as_model, as_readings, check_span
 from tracker.core.model import Model
 from tracker.engine import hindsight
 from tracker.engine.batch import Estimates
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 
 
 def smooth(

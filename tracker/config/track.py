@@ -10,7 +10,8 @@ from tracker.config.sensors import SensorTable, Source, Where, check_sources
 from tracker.config.topics import Pattern
 from tracker.core import checks
 from tracker.core.model import Layout, Model
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
+from tracker.engine.rules import Rules
 from tracker.errors import ParameterError, suggest
 
 TIME_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9}  # per second

@@ -16,6 +16,14 @@ if TYPE_CHECKING:
 VARIANCE_FLOOR = 1e-6  # as a share of the data's own variance
 
 
+def floored(covs: Floats, variances: Floats) -> Floats:
+    """Covariances (..., m, m) raised to the floor in every direction, for fields' `variances`."""
+    units = np.outer(np.sqrt(variances), np.sqrt(variances))
+    sizes, axes = np.linalg.eigh(covs / units)
+    result = axes * np.maximum(sizes, VARIANCE_FLOOR)[..., None, :] @ axes.mT * units
+    return np.ascontiguousarray((result + result.mT) / 2)
+
+
 @dataclass(frozen=True)
 class Data:
     """Whole sequences, one after another. Duplicate and late readings are already left out.

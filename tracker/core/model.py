@@ -246,8 +246,9 @@ class Model(Parameters, ABC):
 
     def score(self, data: Data) -> float:
         """The log-likelihood that the filter gives the data, with the gate off."""
-        estimator, steps = self.bind(data.layout), data.steps
-        table = np.zeros((steps.rows[-1] + 1, estimator.width))
+        estimator = self.bind(data.layout)
+        table = np.zeros((len(data.bounds) - 1, estimator.width))
+        steps = data.steps._replace(rows=np.cumsum(np.isnan(data.steps.dt)) - 1)
         return float(np.nansum(estimator.step(table, steps, 0.0, 3).log_likelihood))
 
     def summary(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from tracker.engine.history import Entries, remember
 from tracker.engine.lag import lagged
 from tracker.engine.order import NO_WAITING, Order, assemble, sequence
 from tracker.engine.rewind import rewind, verdicts
-from tracker.engine.rules import Rules as Rules
+from tracker.engine.rules import Rules
 from tracker.engine.streams import Streams
 
 _WINDOW_FLOATS = 1 << 20  # how much of the streams' histories is smoothed at once

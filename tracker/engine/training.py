@@ -9,8 +9,8 @@ from tracker.core import checks
 from tracker.core.learning import Fit, Options
 from tracker.core.model import Layout, Model
 from tracker.engine.batch import Readings
-from tracker.engine.engine import Rules
 from tracker.engine.hindsight import gather
+from tracker.engine.rules import Rules
 from tracker.errors import ParameterError
 
 MAX_NAMES = 1000  # different symbols, or labels

@@ -45,7 +45,7 @@ def fit(model: "HMM", data: Data, options: Options) -> Fit:
     free = sum(int((problem.allowed[key].sum(axis=-1) - 1).sum()) for key in chain)
     return Fit(
         model=learned,
-        log_likelihood=_log_likelihood(peak if labels is None else learned, data),
+        log_likelihood=(peak if labels is None else learned).score(data),
         parameters=free + problem.learner.parameters(),
         readings=data.observed,
         iterations=max(len(best.history) - 1, 1),
@@ -141,10 +141,3 @@ def _reordered(problem: Problem, values: Values, order: Ints) -> Values:
     same = [initial[order] == initial, transition[order][:, order] == transition]
     same += [moved[key] == values[key] for key in problem.fixed]
     return moved if all(part.all() for part in same) else values
-
-
-def _log_likelihood(model: "HMM", data: Data) -> float:
-    estimator = model.bind(data.layout)
-    table = np.zeros((len(data.bounds) - 1, estimator.width))
-    steps = data.steps._replace(rows=np.cumsum(np.isnan(data.steps.dt)) - 1)
-    return float(np.nansum(estimator.step(table, steps, 0.0, 3).log_likelihood))

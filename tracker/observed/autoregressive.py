@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tracker.core import checks
 from tracker.core.arrays import Floats, Ints
-from tracker.core.learning import VARIANCE_FLOOR, Data, Fit, Options
+from tracker.core.learning import Data, Fit, Options, floored
 from tracker.core.model import Belief, Estimator, Layout, Model, Outcome, Sample, Steps, Wrapper
 from tracker.errors import ParameterError
 from tracker.kalman.linear import LinearGaussian
@@ -83,7 +83,7 @@ class Autoregressive(Model):
         learned = {
             "coefficients": weights.reshape(m, p, m).swapaxes(0, 1),
             "offset": centre[0] - (weights * centre[1]).sum(axis=1),
-            "cov": _floored(errors.T @ errors / len(y), variances),
+            "cov": floored(errors.T @ errors / len(y), variances),
         }
         sizes = {"coefficients": p * m * m, "offset": m, "cov": m * (m + 1) // 2}
         if m == 1:
@@ -96,12 +96,6 @@ class Autoregressive(Model):
         return Fit(
             model=model, log_likelihood=score, parameters=free, readings=len(y), history=(score,)
         )
-
-
-def _floored(cov: Floats, variances: Floats) -> Floats:
-    scale = np.sqrt(np.outer(variances, variances))
-    values, vectors = np.linalg.eigh(cov / scale)
-    return vectors * np.maximum(values, VARIANCE_FLOOR) @ vectors.T * scale
 
 
 class _Estimator(Wrapper):

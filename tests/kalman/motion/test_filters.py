@@ -11,8 +11,9 @@ from tests.support import peers
 from tests.support.models import assert_close, readings
 from tracker.core.model import Layout
 from tracker.core.sensors import Sensor
-from tracker.engine.engine import Engine, Rules
+from tracker.engine.engine import Engine
 from tracker.engine.hindsight import smooth
+from tracker.engine.rules import Rules
 
 both_methods = pytest.mark.parametrize("method", ["ekf", "ukf"])
 GPS = Sensor(name="gps", fields=("x", "y"), std=(2.0, 3.0))

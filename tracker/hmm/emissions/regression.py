@@ -11,7 +11,7 @@ import numpy as np
 from tracker.core import checks, ud
 from tracker.core.arrays import Bools, Floats
 from tracker.core.jit import kernel, routine
-from tracker.core.learning import VARIANCE_FLOOR, Data
+from tracker.core.learning import VARIANCE_FLOOR, Data, floored
 from tracker.core.tails import LOG_2PI
 from tracker.errors import ParameterError, TrackerError
 from tracker.hmm.emissions.densities import dot, gaussian_scores
@@ -144,10 +144,7 @@ class Regression:
         if self.diagonal:
             variances = np.maximum(self.written(covs), VARIANCE_FLOOR * self.variances)
             return np.ascontiguousarray(variances[..., None] * np.eye(len(self.variances)))
-        units = np.outer(np.sqrt(self.variances), np.sqrt(self.variances))
-        sizes, axes = np.linalg.eigh(covs / units)
-        result = axes * np.maximum(sizes, VARIANCE_FLOOR)[..., None, :] @ axes.mT * units
-        return np.ascontiguousarray((result + result.mT) / 2)
+        return floored(covs, self.variances)
 
     def written(self, covs: Floats) -> Floats:
         """Covariances as a config holds them."""
